@@ -14,7 +14,7 @@ from receiver.daemon import config as configuration
 from receiver.daemon import pull
 from receiver.daemon.options import OPTIONS
 from receiver.frame import Frame, FrameState, MacroblockSource
-from receiver.inputs.sources import FileSource
+from receiver.inputs.locations import FileSource
 from wire.errors import InputError
 
 __all__ = ["Frame", "FrameState", "InputError", "MacroblockSource", "conceal", "frames", "score", "to_rgb"]
@@ -98,7 +98,7 @@ def score(
 
     A `threshold` of None gives SMCB, where a bad macroblock also raises its neighbours' scores.
     """
-    from receiver.conceal.sdmcb import sdmcb, smcb
+    from receiver.worker.conceal.sdmcb import sdmcb, smcb
 
     _check_pair(picture, previous)
     if not 0 <= search_range <= _MAX_SEARCH_RANGE:

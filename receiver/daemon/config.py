@@ -11,10 +11,10 @@ from receiver.daemon import config_file
 from receiver.daemon.config_file import ConfigFile, Settings
 from receiver.daemon.options import OPTIONS
 from receiver.daemon.values import Network, nearest
-from receiver.feedback import FeedbackKind
-from receiver.inputs.sources import FileSource, Source, UdpSource, parse_source, split_address
+from receiver.inputs.locations import FileSource, Source, UdpSource, parse_source, split_address
 from receiver.outputs.sink import OutputSettings
 from receiver.outputs.specs import NONE, RECORDING_KINDS, check_spec, for_stream
+from receiver.packets.feedback import FeedbackKind
 from receiver.settings import Conceal, PipelineSettings, Repair
 from receiver.web.settings import WebSettings
 from wire.datagram import Address

@@ -14,10 +14,10 @@ from receiver.daemon.progress import progress_bar
 from receiver.daemon.report import Report, summary
 from receiver.daemon.signals import STOP_SIGNALS
 from receiver.frame import Frame
-from receiver.inputs.recording import Recording, StoppedError
-from receiver.inputs.sources import FileSource
+from receiver.inputs.locations import FileSource
+from receiver.inputs.media_file import Recording, StoppedError
 from receiver.outputs.group import Outputs
-from receiver.pipeline import Pipeline
+from receiver.pipeline.offline import Pipeline
 from receiver.stats import Stats
 from wire.errors import InputError
 

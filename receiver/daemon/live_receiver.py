@@ -13,12 +13,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from receiver.daemon.config import InputConfig
-from receiver.feedback import POLL_INTERVAL, Feedback, FeedbackKind
 from receiver.frame import Frame
+from receiver.inputs.locations import RtspSource, UdpSource
 from receiver.inputs.rtsp.client import RtspInput
-from receiver.inputs.sources import RtspSource, UdpSource
 from receiver.inputs.udp import UdpInput
-from receiver.live import LiveStream
+from receiver.packets.feedback import POLL_INTERVAL, Feedback, FeedbackKind
+from receiver.pipeline.live import LiveStream
 from receiver.stats import Stats
 from wire.datagram import Datagram
 from wire.errors import InputError

@@ -6,8 +6,8 @@ import shlex
 from dataclasses import dataclass
 
 from receiver.daemon import values
-from receiver.feedback import FeedbackKind
 from receiver.outputs.specs import check_spec
+from receiver.packets.feedback import FeedbackKind
 from receiver.settings import Conceal, PipelineSettings, Repair
 from receiver.web.settings import WebSettings
 from wire.errors import InputError

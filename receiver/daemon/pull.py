@@ -12,9 +12,9 @@ from receiver.daemon.background import BackgroundLoop
 from receiver.daemon.config import InputConfig
 from receiver.daemon.live_receiver import InputCounts, LiveReceiver
 from receiver.frame import Frame
-from receiver.inputs.recording import Recording
-from receiver.inputs.sources import FileSource
-from receiver.pipeline import Pipeline
+from receiver.inputs.locations import FileSource
+from receiver.inputs.media_file import Recording
+from receiver.pipeline.offline import Pipeline
 from receiver.stats import Stats
 from wire.errors import InputError
 

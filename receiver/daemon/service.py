@@ -104,8 +104,8 @@ class Daemon:
 
     async def _start_and_reload(self) -> None:
         if self._config.web:
+            from receiver.daemon.daemon_metrics import DaemonCollector
             from receiver.daemon.http import start_server
-            from receiver.daemon.metrics import DaemonCollector
 
             self._server = await start_server(self._config.web, self._config.web_port_is_default)
             self._server.registry.register(DaemonCollector(self._streams, self._reloads))

@@ -8,7 +8,7 @@ import os
 import re
 from collections.abc import Callable, Iterable
 
-from receiver.inputs.sources import split_address
+from receiver.inputs.locations import split_address
 from wire.datagram import Address
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network

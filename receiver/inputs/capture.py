@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Iterator
 
+from receiver.codecs.payload_kind import ADVICE, SRTP
 from receiver.inputs.finder import RtpSource, StreamFinder, VideoStream
-from receiver.packets.payload_kind import ADVICE, SRTP
 from wire.capture.reader import CaptureReader
 from wire.datagram import Address, Datagram
 from wire.errors import InputError, UnsupportedError

@@ -14,7 +14,7 @@ from collections import Counter, defaultdict, deque
 from dataclasses import dataclass, field
 from itertools import islice
 
-from receiver.packets.payload_kind import H264, MPEG_TS, PayloadSurvey
+from receiver.codecs.payload_kind import H264, MPEG_TS, PayloadSurvey
 from wire import rtp
 from wire.datagram import Address, Datagram
 from wire.errors import MalformedError

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from enum import StrEnum
 
-from receiver.packets import payload_kind
+from receiver.codecs import payload_kind
 from wire import sdp
 from wire.capture.reader import is_capture
 from wire.h264 import nal

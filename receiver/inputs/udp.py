@@ -10,10 +10,10 @@ import logging
 import socket
 from dataclasses import replace
 
-from receiver.feedback import Outgoing
-from receiver.inputs import raw, sockets
+from receiver.inputs import raw_socket, sockets
+from receiver.inputs.locations import UdpSource
 from receiver.inputs.sockets import Deliver, Intake, SocketAddress
-from receiver.inputs.sources import UdpSource
+from receiver.packets.feedback import Outgoing
 from wire.datagram import Address
 from wire.errors import InputError
 
@@ -70,8 +70,8 @@ class UdpInput:
         self._source = replace(source, host=address[0], port=address[1])
         if source.raw:
             for each in [address, ("0.0.0.0", address[1])] if address[0] == "::" else [address]:
-                self._raw.append(self._cleanup.enter_context(raw.bind(each)))
-            raw.deafen(self._rtp)
+                self._raw.append(self._cleanup.enter_context(raw_socket.bind(each)))
+            raw_socket.deafen(self._rtp)
         if self._rtcp_port is not None and (rtcp_port := self._rtcp_port or address[1] + 1) != address[1]:
             try:
                 self._rtcp = await self._bind(address[0], rtcp_port)
@@ -98,7 +98,7 @@ class UdpInput:
         return (await _resolve(address[0], 0, family))[0], address[1]
 
     def start(self, deliver: Deliver) -> None:
-        intakes: list[Intake] = [raw.RawIntake(sock, deliver, self._source.port) for sock in self._raw]
+        intakes: list[Intake] = [raw_socket.RawIntake(sock, deliver, self._source.port) for sock in self._raw]
         if not self._raw:
             intakes.append(Intake(self._rtp, deliver))
         if self._rtcp:

@@ -11,9 +11,9 @@ import socket
 import time
 
 from receiver.frame import Frame
+from receiver.inputs.locations import RtspSource, parse_rtsp_url
 from receiver.inputs.rtsp import messages
 from receiver.inputs.rtsp.auth import Login
-from receiver.inputs.sources import RtspSource, parse_rtsp_url
 from receiver.outputs.rtp import RtpSource
 from receiver.outputs.sink import OutputDownError, OutputSettings
 from wire import sdp

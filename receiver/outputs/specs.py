@@ -5,11 +5,11 @@ from __future__ import annotations
 from pathlib import Path
 from urllib.parse import parse_qs, quote, urlsplit
 
-from receiver.inputs.sources import parse_rtsp_url
+from receiver.inputs.locations import parse_rtsp_url
 from receiver.outputs.files import OutputFile
 from receiver.outputs.jsonl import JsonLinesSink
-from receiver.outputs.raw import Y4mSink, YuvSink
 from receiver.outputs.sink import OutputSettings, Sink
+from receiver.outputs.uncompressed import Y4mSink, YuvSink
 from wire.errors import InputError
 from wire.urls import redact
 

@@ -17,10 +17,9 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 from prometheus_client.exposition import choose_encoder
 
-from receiver import metrics
 from receiver.outputs.group import Outputs
 from receiver.stats import Stats
-from receiver.web import overlay, stills
+from receiver.web import overlay, stills, stream_metrics
 from receiver.web.feed import Stream
 from receiver.web.guard import CHALLENGE, MAX_BODY_BYTES, Guard
 from receiver.web.settings import WebSettings
@@ -54,7 +53,7 @@ class WebServer:
         self._streams: dict[str, Stream] = {}
         self._unmeasured: set[str] = set()
         self._viewers = 0
-        self.registry = metrics.registry(self._measured, lambda: self.ready)
+        self.registry = stream_metrics.registry(self._measured, lambda: self.ready)
         self._guard = Guard(settings)
         self._whep = Whep(settings, self._seat)
         self._snapshots = stills.Snapshots()

@@ -1,1 +1,1 @@
-"""Stage 4: a sandboxed process decodes each picture."""
+"""All that runs inside the sandbox."""

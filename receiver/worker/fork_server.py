@@ -12,9 +12,9 @@ import sys
 import threading
 from collections.abc import Callable
 
-from receiver.worker import sandbox
-from receiver.worker.memory import FrameMemory
-from receiver.worker.spawner import REQUEST
+from receiver.sandbox.memory import FrameMemory
+from receiver.sandbox.spawner import REQUEST
+from receiver.worker import lockdown
 from wire.cache import kernel_cache_folder
 
 Serve = Callable[[int, FrameMemory], None]
@@ -54,7 +54,8 @@ def _load(control: socket.socket) -> Serve:
     watcher.start()
     gc.disable()
     with _explaining_compilation():
-        from receiver.worker import self_check, serve
+        from receiver.worker import serve
+        from receiver.worker.h264 import self_check
         from wire import jit
 
     if jit.unsaved:
@@ -71,7 +72,7 @@ def _load(control: socket.socket) -> Serve:
 
 def _become_worker(serve: Serve, connection: int, memory: int, slot_bytes: int) -> None:
     try:
-        sandbox.die_with_parent()
+        lockdown.die_with_parent()
         frames = FrameMemory(memory, slot_bytes)
         os.closerange(0, connection)
         os.closerange(connection + 1, 1024)

@@ -8,10 +8,10 @@ from typing import BinaryIO
 
 import numpy.ma  # noqa: F401 - numba imports it at a kernel's first call, when no file can be opened
 
-from receiver.worker import sandbox
-from receiver.worker.memory import FrameMemory
-from receiver.worker.messages import LENGTH, PROTECTIONS, EarlySlices, Job, Reply, Status
-from receiver.worker.stream_decoder import StreamDecoder
+from receiver.sandbox.memory import FrameMemory
+from receiver.sandbox.messages import LENGTH, PROTECTIONS, EarlySlices, Job, Reply, Status
+from receiver.worker import lockdown
+from receiver.worker.h264.stream_decoder import StreamDecoder
 
 _READ_BYTES = 1 << 18
 
@@ -37,7 +37,7 @@ def _read_batch(jobs: BinaryIO) -> list[Job | EarlySlices]:
 def serve(connection: int, memory: FrameMemory) -> None:
     decoder = StreamDecoder(memory)
     with open(connection, "rb", _READ_BYTES, closefd=False) as jobs:
-        protections = sandbox.lock_down(memory.slot_bytes)
+        protections = lockdown.lock_down(memory.slot_bytes)
         bits = sum(1 << bit for bit, name in enumerate(PROTECTIONS) if name in protections)
         os.write(connection, Reply(0, Status.READY, missing=bits).encode())
         while batch := _read_batch(jobs):

@@ -12,7 +12,7 @@ import av
 import numpy as np
 
 from receiver.frame import Frame
-from receiver.pipeline import Pipeline
+from receiver.pipeline.offline import Pipeline
 from receiver.settings import PipelineSettings
 from receiver.stats import Stats
 from rtpmend.bench.scores import Plane

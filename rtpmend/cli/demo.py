@@ -6,8 +6,8 @@ import socket
 
 import click
 
+from receiver.sandbox.spawner import prestart
 from receiver.web.settings import WebSettings
-from receiver.worker.spawner import prestart
 from rtpmend.cli import running
 from rtpmend.cli.parameters import HTTP, SECONDS
 from rtpmend.demo.links import DEFAULT_LINK, LINKS

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from receiver.daemon import values
-from receiver.inputs.sources import split_address
+from receiver.inputs.locations import split_address
 from sender.network import RESOLVE_TIMEOUT
 from wire.datagram import Address
 

@@ -20,10 +20,10 @@ from receiver.daemon import config as configuration
 from receiver.daemon import logs
 from receiver.daemon.options import OPTIONS, Option
 from receiver.daemon.signals import STOP_SIGNALS
-from receiver.inputs.recording import Recording
-from receiver.inputs.sources import FileSource
+from receiver.inputs.locations import FileSource
+from receiver.inputs.media_file import Recording
 from receiver.outputs.specs import for_stream
-from receiver.worker.spawner import prestart
+from receiver.sandbox.spawner import prestart
 from wire.errors import InputError
 from wire.urls import join_address, redact
 

@@ -27,7 +27,7 @@ def command() -> None:
     click.echo(f"Compiling the kernels into {folder}; the first time takes up to a minute.", err=True)
     for module in ("receiver.worker.serve", "sender.slice_groups"):
         importlib.import_module(module)
-    from receiver.worker import self_check
+    from receiver.worker.h264 import self_check
     from wire import jit
 
     self_check.run()

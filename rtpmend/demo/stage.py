@@ -14,9 +14,9 @@ from typing import Any
 from aiohttp import web
 
 from receiver.frame import Frame
-from receiver.live import LiveStream
 from receiver.outputs.group import Outputs
 from receiver.outputs.pictures import planes_of
+from receiver.pipeline.live import LiveStream
 from receiver.settings import Conceal, PipelineSettings, Repair
 from receiver.stats import Stats
 from receiver.web.guard import read_body

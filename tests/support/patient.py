@@ -11,17 +11,17 @@ NEVER = 600.0  # seconds
 PATIENT_RTPMEND = [sys.executable, "-P", __file__]
 
 RECEIVING = {
-    "receiver.core._LIVE_PATIENCE": NEVER,
-    "receiver.feedback.SOURCE_TIMEOUT": NEVER,
+    "receiver.pipeline.core._LIVE_PATIENCE": NEVER,
+    "receiver.packets.feedback.SOURCE_TIMEOUT": NEVER,
     "receiver.inputs.rtsp.session.FIRST_PACKET_SECONDS": NEVER,
-    "receiver.intake.IDLE_SECONDS": 5.0,  # it also ends a last picture whose marker is damaged
-    "receiver.live.CLOSE_SECONDS": NEVER,
-    "receiver.shedding.NO_REPAIR": NEVER,
-    "receiver.shedding.CHEAP_CONCEALMENT": NEVER,
-    "receiver.shedding.NO_FRAMES": NEVER,
-    "receiver.shedding.MAX_WAIT": NEVER,
-    "receiver.shedding.MAX_WAITING_PICTURES": 4096,
-    "receiver.feedback.NACK_TRIES": 60,  # they are spread over the latency, so a long one needs more
+    "receiver.pipeline.intake.IDLE_SECONDS": 5.0,  # it also ends a last picture whose marker is damaged
+    "receiver.pipeline.live.CLOSE_SECONDS": NEVER,
+    "receiver.pipeline.shedding.NO_REPAIR": NEVER,
+    "receiver.pipeline.shedding.CHEAP_CONCEALMENT": NEVER,
+    "receiver.pipeline.shedding.NO_FRAMES": NEVER,
+    "receiver.pipeline.shedding.MAX_WAIT": NEVER,
+    "receiver.pipeline.shedding.MAX_WAITING_PICTURES": 4096,
+    "receiver.packets.feedback.NACK_TRIES": 60,  # they are spread over the latency, so a long one needs more
 }
 WRITING = {"receiver.outputs.queued.STALL_SECONDS": NEVER, "receiver.outputs.queued.DRAIN_SECONDS": NEVER}
 SENDING = {"sender.control.HISTORY_SECONDS": NEVER, "sender.read_ahead.STOP_TIMEOUT": NEVER}

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import av
 import numpy as np
 
-from receiver.inputs.recording import Recording
-from receiver.inputs.sources import FileSource
-from receiver.intake import Intake
+from receiver.inputs.locations import FileSource
+from receiver.inputs.media_file import Recording
 from receiver.packets.packet import flipped
-from receiver.pipeline import Pipeline
+from receiver.pipeline.intake import Intake
+from receiver.pipeline.offline import Pipeline
 from receiver.settings import PipelineSettings
 from receiver.stats import Stats
 from tests.support import captures, h264, video

@@ -8,8 +8,8 @@ from pathlib import Path
 import click
 import numpy as np
 
-from receiver.conceal import network, onset, scene
-from receiver.conceal.lanes import LANES
+from receiver.worker.conceal import network, onset, scene
+from receiver.worker.conceal.lanes import LANES
 from tools.fit import corpus, learning
 from tools.fit.samples import Lesson, Samples
 
@@ -35,7 +35,7 @@ def collect(paths: tuple[Path, ...], excerpts: int) -> Samples:
 @click.option("--check", multiple=True, required=True, type=CLIP, help="A clip that is only scored, never learnt from.")
 @click.option("--excerpts", default=750, show_default=True)
 def main(name: str, clips: tuple[Path, ...], check: tuple[Path, ...], excerpts: int) -> None:
-    """Fit a network on CLIPS, and write its weights into receiver/conceal."""
+    """Fit a network on CLIPS, and write its weights into receiver/worker/conceal."""
     widths, batches_of, epochs = NETWORKS[name]
     batches, held_out = batches_of(collect(clips, excerpts)), batches_of(collect(check, excerpts // 8))
     layers = learning.fit(widths, batches, epochs)

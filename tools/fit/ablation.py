@@ -7,16 +7,16 @@ from pathlib import Path
 import click
 import numpy as np
 
-from receiver.conceal import network
-from receiver.conceal.arrays import Floats
-from receiver.conceal.auto import Auto, Patient
-from receiver.conceal.fusion import fuse
-from receiver.conceal.lanes import LANES
-from receiver.conceal.scene import Scene, work_space
-from receiver.repair.findings import Stretch
+from receiver.sandbox.memory import FrameMemory
 from receiver.settings import Conceal
-from receiver.worker.memory import FrameMemory
-from receiver.worker.stream_decoder import StreamDecoder
+from receiver.worker.conceal import network
+from receiver.worker.conceal.arrays import Floats
+from receiver.worker.conceal.auto import Auto, Patient
+from receiver.worker.conceal.fusion import fuse
+from receiver.worker.conceal.lanes import LANES
+from receiver.worker.conceal.scene import Scene, work_space
+from receiver.worker.h264.repair.findings import Stretch
+from receiver.worker.h264.stream_decoder import StreamDecoder
 from tools.fit import corpus
 from tools.fit.samples import jobs
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import av
 import numpy as np
 
-from receiver.conceal.arrays import Picture
 from receiver.frame import Frame
 from receiver.packets.packet import flipped
-from receiver.pipeline import Pipeline
+from receiver.pipeline.offline import Pipeline
 from receiver.settings import PipelineSettings
+from receiver.worker.conceal.arrays import Picture
 from sender.encoder import Encoder, EncoderSettings
 from wire.datagram import Datagram, word_sum
 from wire.h264.nal import split_annex_b

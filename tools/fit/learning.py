@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from receiver.conceal.lanes import LANES
+from receiver.worker.conceal.lanes import LANES
 from tools.fit.samples import VISIBLE_ERROR, Samples
 
 Layers = list[np.ndarray]

@@ -12,25 +12,25 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from receiver.conceal import onset
-from receiver.conceal.arrays import Floats, Ints, Picture
-from receiver.conceal.auto import Auto, Patient
-from receiver.conceal.candidates import AVAILABLE, add_candidate, propose
-from receiver.conceal.clues import describe
-from receiver.conceal.fusion import LUMA_BELL, try_edges
-from receiver.conceal.history import History
-from receiver.conceal.lanes import LANES, load, store
-from receiver.conceal.sampling import SHARP, add_luma, clear
-from receiver.conceal.scene import FEATURES, KNOWN, MARGIN, Scene, Work, work_space
-from receiver.intake import Intake
-from receiver.pictures.cadence import Cadence
-from receiver.repair.findings import Stretch
+from receiver.pipeline.intake import Intake
+from receiver.sandbox.memory import FrameMemory
+from receiver.sandbox.messages import Job
 from receiver.settings import Conceal, PipelineSettings, Repair
 from receiver.stats import Stats
-from receiver.worker.libavcodec import copy_planes
-from receiver.worker.memory import FrameMemory
-from receiver.worker.messages import Job
-from receiver.worker.stream_decoder import StreamDecoder
+from receiver.timing.cadence import Cadence
+from receiver.worker.conceal import onset
+from receiver.worker.conceal.arrays import Floats, Ints, Picture
+from receiver.worker.conceal.auto import Auto, Patient
+from receiver.worker.conceal.candidates import AVAILABLE, add_candidate, propose
+from receiver.worker.conceal.clues import describe
+from receiver.worker.conceal.fusion import LUMA_BELL, try_edges
+from receiver.worker.conceal.history import History
+from receiver.worker.conceal.lanes import LANES, load, store
+from receiver.worker.conceal.sampling import SHARP, add_luma, clear
+from receiver.worker.conceal.scene import FEATURES, KNOWN, MARGIN, Scene, Work, work_space
+from receiver.worker.h264.libavcodec import copy_planes
+from receiver.worker.h264.repair.findings import Stretch
+from receiver.worker.h264.stream_decoder import StreamDecoder
 from tools.fit.corpus import TICKS, Stream
 from wire.jit import kernel
 

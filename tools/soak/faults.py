@@ -10,8 +10,8 @@ import signal
 import statistics
 import time
 
-from receiver import core
-from receiver.live import LiveStream
+from receiver.pipeline import core
+from receiver.pipeline.live import LiveStream
 from receiver.settings import PipelineSettings
 from tests.support import rtp
 from tools.soak import processes

@@ -7,19 +7,19 @@ import math
 import random
 import time
 
-from receiver.intake import Intake
-from receiver.pictures.cadence import Cadence
-from receiver.pictures.parameter_sets import ParameterSets
+from receiver.pipeline.intake import Intake
+from receiver.sandbox.messages import REPLY_BYTES, Reply, Status
 from receiver.settings import PipelineSettings, Repair
 from receiver.stats import Stats
-from receiver.worker.inheritance import recovery_frames
-from receiver.worker.messages import REPLY_BYTES, Reply, Status
+from receiver.timing.cadence import Cadence
+from receiver.worker.h264.inheritance import recovery_frames
 from tests.support import captures, h264, rtp
 from wire import rtcp, sdp
 from wire.capture.reader import CaptureReader
 from wire.capture.writer import PcapWriter
 from wire.datagram import Datagram, word_sum
 from wire.errors import InputError
+from wire.h264.parameter_sets import ParameterSets
 
 _TELLING = (b"\0", b"\xff", b"\0\0\1", b"\0\0\3", b"\xff" * 4, b"\0" * 8, b"\x80", b"\x7c\x85", b"\x78\0", b"\n", b"=")
 

@@ -4,7 +4,7 @@ import heapq
 import itertools
 import os
 
-from receiver.pipeline import Pipeline
+from receiver.pipeline.offline import Pipeline
 from receiver.settings import PipelineSettings
 from sender.link.channel import Channel
 from sender.link.profiles import PROFILES

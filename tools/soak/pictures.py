@@ -8,9 +8,9 @@ from unittest import mock
 
 import av
 
-from receiver.pipeline import Pipeline
+from receiver.pipeline.offline import Pipeline
+from receiver.sandbox.messages import Effort, Reply, Status
 from receiver.settings import Conceal, PipelineSettings, Repair
-from receiver.worker.messages import Effort, Reply, Status
 from sender.encoder import Encoder, EncoderSettings
 from tests.support import rtp, video
 from tools.soak.fuzz import mutated
@@ -25,7 +25,7 @@ class InProcess:
     wants_to_write = False
 
     def __init__(self, memory):
-        from receiver.worker.stream_decoder import StreamDecoder  # loads the kernels
+        from receiver.worker.h264.stream_decoder import StreamDecoder  # loads the kernels
 
         self.descriptor = os.open(os.devnull, os.O_RDONLY)  # always readable
         self._decoder, self._replies = StreamDecoder(memory), [Reply(0, Status.READY, missing=7)]
@@ -77,7 +77,10 @@ def play(clips, seed):
     conceal, repair = chance.choice([*Conceal, *[Conceal.AUTO] * 4]), chance.choice(list(Repair))
     sets = tuple(clips[0].pictures[0][:2]) * (chance.random() < 0.2)
     settings = PipelineSettings(conceal=conceal, repair=repair, parameter_sets=sets)
-    with mock.patch("receiver.worker.supervisor.Connection", InProcess), Pipeline(settings, lambda _: None) as pipeline:
+    with (
+        mock.patch("receiver.sandbox.supervisor.Connection", InProcess),
+        Pipeline(settings, lambda _: None) as pipeline,
+    ):
         try:
             for datagram in _stream(clips, chance):
                 pipeline.push(datagram)

@@ -3,7 +3,7 @@
 import contextlib
 from pathlib import Path
 
-from receiver.worker.spawner import prestart
+from receiver.sandbox.spawner import prestart
 
 
 def children(pid):

@@ -9,11 +9,11 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 
-from receiver.feedback import Outgoing
+from receiver.inputs.locations import RtspSource, parse_rtsp_url
 from receiver.inputs.rtsp.connection import LoginError
 from receiver.inputs.rtsp.session import RedirectedError, Session, UdpBlockedError
 from receiver.inputs.sockets import Deliver
-from receiver.inputs.sources import RtspSource, parse_rtsp_url
+from receiver.packets.feedback import Outgoing
 from wire.errors import InputError, UnsupportedError
 from wire.sdp import VideoDescription
 

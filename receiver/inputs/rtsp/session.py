@@ -14,11 +14,11 @@ from typing import NoReturn
 from urllib.parse import urljoin
 
 from receiver.inputs import sockets
+from receiver.inputs.locations import RtspSource
 from receiver.inputs.rtsp import messages
 from receiver.inputs.rtsp.connection import REPLY_SECONDS, Connection, LoginError
 from receiver.inputs.rtsp.messages import Interleaved, Message
 from receiver.inputs.sockets import Deliver, Intake
-from receiver.inputs.sources import RtspSource
 from wire import rtcp, sdp
 from wire.datagram import Address, Datagram
 from wire.errors import InputError

@@ -13,7 +13,7 @@ import numpy as np
 import uvloop
 
 from receiver.frame import Frame, FrameState
-from receiver.live import LiveStream
+from receiver.pipeline.live import LiveStream
 from receiver.settings import PipelineSettings, Repair
 from rtpmend.bench.speed.files import BITRATE
 from rtpmend.bench.speed.material import HD, Material, Row

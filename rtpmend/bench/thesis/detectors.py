@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from receiver.pictures.parameter_sets import ParameterSets
 from rtpmend.bench.scores import Array, Plane, block_means
 from wire.errors import InputError
+from wire.h264.parameter_sets import ParameterSets
 from wire.h264.parser import SliceParser
 
 

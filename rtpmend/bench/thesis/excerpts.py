@@ -14,7 +14,6 @@ from random import Random
 
 import numpy as np
 
-from receiver.pictures.parameter_sets import ParameterSets
 from rtpmend.bench import video
 from rtpmend.bench.pool import Pool
 from rtpmend.bench.scores import Plane
@@ -23,6 +22,7 @@ from sender.encoder import SLICE_GROUPS, EncoderSettings
 from sender.source import Source, read_frames
 from wire.errors import InputError
 from wire.h264.nal import SLICE, nal_type, split_annex_b
+from wire.h264.parameter_sets import ParameterSets
 from wire.packetizer import MAX_PACKET_BYTES, Packetizer
 
 log = logging.getLogger(__name__)

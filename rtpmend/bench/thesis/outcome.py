@@ -7,15 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from receiver.conceal import sdmcb
 from receiver.frame import MacroblockSource
-from receiver.pictures.parameter_sets import ParameterSets
+from receiver.worker.conceal import sdmcb
 from rtpmend.bench import scores
 from rtpmend.bench.scores import Array, Plane
 from rtpmend.bench.thesis.detectors import Syntax, check_syntax, frame_difference
 from rtpmend.bench.thesis.trial import Case, Trial, run_trials
 from wire.datagram import word_sum
 from wire.errors import InputError
+from wire.h264.parameter_sets import ParameterSets
 
 VISIBLE_ERROR = 65.0  # mean squared, against the undamaged picture: a macroblock below 30 dB
 WORKED_THRESHOLD = 900  # the Tb of the thesis's worked example

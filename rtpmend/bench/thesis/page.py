@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from receiver.conceal.sdmcb import sdmcb
 from receiver.frame import MacroblockSource
+from receiver.worker.conceal.sdmcb import sdmcb
 from rtpmend.bench import video
 from rtpmend.bench.report import charts, page
 from rtpmend.bench.report.charts import Axis, Chart, Series

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from receiver.conceal.sdmcb import THRESHOLD
+from receiver.worker.conceal.sdmcb import THRESHOLD
 from rtpmend.bench.pool import Pool
 from rtpmend.bench.report.files import Results
 from rtpmend.bench.report.table import share

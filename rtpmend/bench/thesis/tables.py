@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from receiver.conceal.sdmcb import SEARCH_RANGE, THRESHOLD
+from receiver.worker.conceal.sdmcb import SEARCH_RANGE, THRESHOLD
 from rtpmend.bench.report.files import Results
 from rtpmend.bench.report.table import Table, figure
 from rtpmend.bench.thesis.outcome import OTHER_RANGES, WORKED_THRESHOLD

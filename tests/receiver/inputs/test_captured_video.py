@@ -3,8 +3,8 @@ import tracemalloc
 
 import pytest
 
-from receiver.inputs.recording import Recording
-from receiver.inputs.sources import FileSource
+from receiver.inputs.locations import FileSource
+from receiver.inputs.media_file import Recording
 from tests.support.captures import SENDER, TARGET, clip, flow, other_flow, write
 from wire.datagram import Datagram
 from wire.errors import InputError

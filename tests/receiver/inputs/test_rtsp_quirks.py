@@ -7,9 +7,9 @@ import socket
 
 import pytest
 
+from receiver.inputs.locations import parse_rtsp_url
 from receiver.inputs.rtsp import session
 from receiver.inputs.rtsp.client import RtspInput
-from receiver.inputs.sources import parse_rtsp_url
 from tests.support.waiting import PATIENCE
 from wire import rtcp
 

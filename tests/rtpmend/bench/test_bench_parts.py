@@ -4,7 +4,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from receiver.pictures.parameter_sets import ParameterSets
 from receiver.settings import PipelineSettings
 from rtpmend.bench import scores, video
 from rtpmend.bench.compare import baseline
@@ -17,6 +16,7 @@ from sender.encoder import EncoderSettings
 from sender.link.settings import LinkSettings
 from tests.support.video import moving_clip, psnr
 from wire.errors import InputError
+from wire.h264.parameter_sets import ParameterSets
 
 
 def excerpt(groups="dispersed", seed=0):

@@ -1,0 +1,1 @@
+"""The daemon's side of each codec: packets become coded pictures."""

@@ -1,0 +1,254 @@
+"""NAL units become pictures.
+
+Intact slice headers decide where a picture ends (7.4.1.2.4), since senders get markers and timestamps wrong. Those two
+are believed only for as long as they have agreed with the headers, and only where a header is damaged or missing, or
+to hand a live picture on without waiting for the next.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import replace
+
+from receiver.codecs.coded import CodedPicture, CodedSlice, Span, Unit
+from wire import rtp
+from wire.h264 import nal
+from wire.h264.parameter_sets import ParameterSets, SliceIdentity
+
+MAX_PICTURE_BYTES = 32 << 20
+MAX_PICTURE_SLICES = 65_536  # above one for each macroblock of a 4K picture
+MAX_DAMAGED_SLICES = 512  # in a picture; each costs the worker a search for its header
+MAX_SEI, MAX_SEI_BYTES = 8, 4096
+MAX_EARLY_BYTES, MAX_EARLY_UNITS = 16 << 20, 16_384  # kept until their parameter sets come
+MAX_EARLY_LIVE_SECONDS = 0.2
+HEADER_BYTES = 24  # damage further in cannot touch what identifies a slice
+_TRAILERS = (nal.END_OF_SEQUENCE, nal.END_OF_STREAM, nal.FILLER)  # one may end the access unit, and so bear its marker
+_AGREEMENTS = 2  # so many pictures in a row, and markers are believed
+_FRAME_NUM_PERIOD = 15  # so many lost packets, and another picture may have the same frame_num
+_PROBATION = 300  # pictures for which a wrong marker or timestamp is held against the sender
+
+
+class Assembler:
+    def __init__(self, sets: ParameterSets, eager: bool) -> None:
+        """If `eager`, a believable marker ends the picture at once."""
+        self.sets = sets
+        self.unknown_slices = 0  # their parameter sets had not come
+        self.partitioned_slices = 0
+        self.damaged_packets = 0  # that went into pictures; the caller resets it
+        self._eager = eager
+        self._picture: CodedPicture | None = None
+        self._identity: SliceIdentity | None = None  # of the latest intact slice, even if its picture is handed on
+        self._claimed: SliceIdentity | None = None  # by the open picture's latest slice that could be read at all
+        self._after_damage = self._restamped = False
+        self._starts: dict[int, bytes] = {}
+        self._bytes = self._damaged_slices = 0
+        self._timestamp: int | None = None
+        self._field_ticks = 0  # from a frame's first field to its second, if the sender stamps each
+        self._marked = False
+        self._marker_credit = self._timestamp_credit = 0
+        self._lost, self._restarts = 0, False
+        self._sei: list[bytes] = []
+        self._early: deque[Unit] = deque()
+        self._early_bytes = 0
+        self._done: list[CodedPicture] = []
+
+    @property
+    def timestamps_hold(self) -> bool:
+        return self._timestamp_credit >= 0 and self._timestamp is not None
+
+    @property
+    def open_picture(self) -> CodedPicture | None:
+        return self._picture
+
+    def push(self, unit: Unit) -> None:
+        if unit.lost_before or unit.restarts:
+            self._lost, self._restarts = self._lost + unit.lost_before, self._restarts or unit.restarts
+        nal_type = unit.data[0] & nal.TYPE_MASK if unit.data else nal.SLICE
+        if nal_type in (nal.SLICE, nal.IDR):
+            self._add_slice(unit)
+        elif unit.spans or not unit.complete:
+            self._lost += 1  # it may have been a slice
+        elif nal_type in (nal.SPS, nal.PPS):
+            self.sets.add(unit.data)
+            if self._early and self.sets.pps:
+                self._replay_early()
+        elif nal_type == nal.SEI and len(self._sei) < MAX_SEI and len(unit.data) <= MAX_SEI_BYTES:
+            self._sei.append(unit.data)
+        elif nal.PARTITION_A <= nal_type <= nal.PARTITION_C:
+            self.partitioned_slices += 1
+        elif nal_type in _TRAILERS and unit.marker and self._picture and not self._lost:
+            self._marked = True
+            self._end_at_marker(self._picture)
+
+    def take(self) -> list[CodedPicture]:
+        done, self._done = self._done, []
+        return done
+
+    def close(self) -> None:
+        """Hands on the open picture, since no more of it is to be expected."""
+        if picture := self._picture:
+            if not (self._marked and self._marker_credit >= 0) and self._timestamp is not None:
+                picture.open_ended = picture.flawed = True
+            self._hand_on(picture)
+
+    def _hand_on(self, picture: CodedPicture) -> None:
+        self._done.append(picture)
+        self._picture = None
+
+    def _add_slice(self, unit: Unit) -> None:
+        sound = bool(unit.data) and not (unit.spans and unit.spans[0].start < HEADER_BYTES)
+        identity = self.sets.identify(unit.data) if unit.data else None
+        if not self.sets.pps or (sound and identity is None):
+            self._keep_early(unit)
+            return
+        if sound and identity and self._is_out_of_place(unit, identity):
+            sound, unit.spans = False, (Span(0, len(unit.data), None, ()),)
+        if sound and identity:
+            if identity.redundant or (self._is_repeat(unit, identity)):
+                return
+            starts = self._starts_picture(unit, identity)
+        else:
+            starts = self._seems_to_start_picture(unit, identity)
+        if starts:
+            self._open(unit)
+        if not (picture := self._picture):
+            self._marker_credit = self._marker_credit if unit.spans or self._lost else -_PROBATION
+            return
+        self._claimed, self._after_damage = identity or self._claimed, bool(unit.spans)
+        if sound and identity:
+            self._note(picture, unit, identity)
+        elif identity and not picture.is_identified:
+            picture.bidirectional = identity.bidirectional
+        self._append(picture, unit, identity.first_mb if sound and identity else -1)
+        if unit.marker:
+            self._end_at_marker(picture)
+
+    def _end_at_marker(self, picture: CodedPicture) -> None:
+        if self._eager and self._marker_credit >= _AGREEMENTS and not self._awaits_field(picture):
+            self._hand_on(picture)
+
+    def _is_out_of_place(self, unit: Unit, identity: SliceIdentity) -> bool:
+        """Flips can cancel in the UDP checksum. A slice that goes on with the picture in all but name has some."""
+        last = self._identity
+        if not last or identity.picture == last.picture or identity.first_mb <= last.first_mb or identity.parity:
+            return False
+        return bool(self._picture) and self._timestamp_credit >= _AGREEMENTS and unit.timestamp == self._timestamp
+
+    def _is_repeat(self, unit: Unit, identity: SliceIdentity) -> bool:
+        """Some senders protect a slice by sending it twice, in packets of their own."""
+        same_time = unit.timestamp is not None and unit.timestamp == self._timestamp and self.timestamps_hold
+        return same_time and self._starts.get(identity.first_mb) == unit.data
+
+    def _awaits_field(self, picture: CodedPicture) -> bool:
+        return bool(self._identity and self._identity.parity and not picture.second_field)
+
+    def _is_second_field(self, identity: SliceIdentity) -> bool:
+        first, picture = self._identity, self._picture
+        if not first or not picture or picture.second_field:
+            return False
+        return first.parity + identity.parity == 3 and first.frame_num == identity.frame_num
+
+    def _ticks_into_picture(self, unit: Unit) -> int:
+        return rtp.signed_distance(unit.timestamp or 0, self._timestamp or 0, rtp.TIMESTAMP_MODULUS)
+
+    def _clock_has_moved(self, unit: Unit) -> bool:
+        """A field is an access unit, and so may have a timestamp of its own (RFC 6184, 5.1)."""
+        if unit.timestamp == self._timestamp:
+            return False
+        return not self._field_ticks or abs(self._ticks_into_picture(unit) - self._field_ticks) > 1
+
+    def _starts_picture(self, unit: Unit, identity: SliceIdentity) -> bool:
+        if self._identity is None:
+            return not self._picture or self._seems_to_start_picture(unit, identity)
+        if identity.parity and self._is_second_field(identity):
+            return False
+        starts = identity.picture != self._identity.picture or identity.first_mb in self._starts
+        moved = self._clock_has_moved(unit)
+        if starts and not moved and not self._restarts:
+            self._timestamp_credit = -_PROBATION
+        if self._lost or self._restarts or self._after_damage or unit.spans:
+            return starts or (moved and self.timestamps_hold and self._lost >= _FRAME_NUM_PERIOD and not self._restarts)
+        if moved and not starts and not self._restamped:  # once may be damage that no checksum caught
+            self._timestamp_credit, self._restamped = 0 if self._timestamp_credit >= _AGREEMENTS else -_PROBATION, True
+        if starts != self._marked:
+            self._marker_credit = -_PROBATION
+        elif starts:
+            self._marker_credit += 1
+        return starts
+
+    def _seems_to_start_picture(self, unit: Unit, claimed: SliceIdentity | None) -> bool:
+        if self._timestamp is None or self._restarts:
+            return True
+        if self._picture and not self._lost and claimed and self._goes_on(claimed):
+            return False
+        if self.timestamps_hold:
+            return self._clock_has_moved(unit)
+        if self._marker_credit >= _AGREEMENTS and (self._marked or not self._lost):
+            return self._marked
+        return bool(claimed and claimed.first_mb == 0)
+
+    def _goes_on(self, claimed: SliceIdentity) -> bool:
+        """Damage seldom makes a header name the open picture and also a later place in it."""
+        last = self._claimed
+        return bool(last and claimed.picture == last.picture and claimed.first_mb > last.first_mb)
+
+    def _open(self, unit: Unit) -> None:
+        if picture := self._picture:
+            if self._lost or self._restarts:
+                self.close()
+            else:
+                self._hand_on(picture)
+        self._picture = CodedPicture(unit.timestamp, unit.arrival, self._lost, self._restarts, sei=tuple(self._sei))
+        self._identity, self._claimed, self._starts, self._bytes, self._sei = None, None, {}, 0, []
+        self._damaged_slices, self._restamped = 0, False
+        self._timestamp_credit += unit.timestamp != self._timestamp or self._timestamp_credit < 0
+
+    def _note(self, picture: CodedPicture, unit: Unit, identity: SliceIdentity) -> None:
+        if identity.parity and self._is_second_field(identity):
+            picture.second_field, self._starts = len(picture.slices), {}
+            self._field_ticks = self._ticks_into_picture(unit)
+        if not picture.is_identified:
+            picture.timestamp = unit.timestamp
+        self._identity, picture.pps_id = identity, identity.pps.pic_parameter_set_id
+        self._starts[identity.first_mb], picture.bidirectional = unit.data, identity.bidirectional
+
+    def _append(self, picture: CodedPicture, unit: Unit, first_mb: int) -> None:
+        gap = self._lost > 0 or self._restarts
+        self._timestamp, self._marked = picture.timestamp, unit.marker and unit.complete
+        self._bytes += len(unit.data)
+        self._damaged_slices += bool(unit.spans)
+        useless = not unit.data or (unit.spans and self._damaged_slices > MAX_DAMAGED_SLICES)
+        if useless or self._bytes > MAX_PICTURE_BYTES or len(picture.slices) >= MAX_PICTURE_SLICES:
+            self._starts.pop(first_mb, None)
+            self._lost, self._restarts = 1, False
+            picture.flawed = picture.open_ended = True
+            return
+        picture.slices.append(CodedSlice(unit.data, first_mb, gap, unit.complete, unit.spans, unit.repaired))
+        picture.parameter_sets = self.sets.nals
+        picture.open_ended = False
+        if gap or unit.spans or unit.repaired or not unit.complete:
+            picture.flawed = True
+            picture.damaged_packets += unit.damaged_packets
+            self.damaged_packets += unit.damaged_packets
+            self._lost, self._restarts = 0, False
+
+    def _keep_early(self, unit: Unit) -> None:
+        """Only a run from the very start of an IDR picture is worth decoding late; live, only a short one."""
+        self.unknown_slices += 1
+        starts_idr = nal.nal_type(unit.data) == nal.IDR and unit.data[1:2] >= b"\x80"
+        if self._identity is None and (self._early or starts_idr):
+            self._early.append(replace(unit, damaged_packets=0))
+            self._early_bytes += len(unit.data)
+            self._lost = 0
+            stale = self._eager and unit.arrival - self._early[0].arrival > MAX_EARLY_LIVE_SECONDS
+            if stale or self._early_bytes > MAX_EARLY_BYTES or len(self._early) > MAX_EARLY_UNITS:
+                self._early, self._early_bytes = deque(), 0
+        else:
+            self._lost += 1
+
+    def _replay_early(self) -> None:
+        early, self._early, self._early_bytes = self._early, deque(), 0
+        lost, self._lost, self._restarts = self._lost, 0, False
+        for unit in early:
+            self.push(unit)
+        self._lost += lost

@@ -1,0 +1,216 @@
+"""RTP payloads become NAL units (RFC 6184, 5.6 to 5.8), damaged and cut ones included.
+
+Senders' quirks that are put up with: a fragment that both starts and ends; a start or end bit that is never set, or
+always; empty fragments and aggregates; nested aggregates; start codes and trailing zeros in any payload.
+"""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+
+from receiver.codecs.coded import Span, Unit
+from receiver.packets.packet import Packet
+from wire.datagram import SUM_MODULUS, word_sum
+from wire.h264 import nal
+
+MAX_NAL_BYTES = 32 << 20  # an uncompressed 4K picture has 12 MB
+MAX_DAMAGED_FRAGMENTS = 1024  # in one NAL unit; nothing after so many is of use
+_MAX_NESTING = 3
+_WRAPPED_FRAGMENT = re.compile(rb"\0\0\0?\x01(?=[\x1c\x3c\x5c\x7c])")
+_LEADING_START_CODE = re.compile(rb"[\0\x20\x40\x60]\0+\x01")  # its first zero may have been given an NRI
+_RESERVED_TYPES = (0, 30, 31)
+_INTERLEAVED_TYPES = (nal.STAP_B, nal.MTAP16, nal.MTAP24, nal.FU_B)
+
+
+def _moved(span: Span, by: int, size: int) -> Span:
+    """The span as seen from `by` bytes earlier, cut to `size` bytes."""
+    error = span.sum_error
+    if error is not None and by & 1:
+        error = error * 256 % SUM_MODULUS
+    start, end = max(span.start + by, 0), min(span.end + by, size)
+    corrections = (tuple(bit + 8 * by for bit in flips if start <= (bit >> 3) + by < end) for flips in span.corrections)
+    return Span(start, end, error, tuple(corrections))
+
+
+def _span(packet: Packet, skipped: int, at: int) -> tuple[Span, ...]:
+    """For a packet whose payload, less `skipped` bytes, lands at offset `at`."""
+    if not (damage := packet.damage):
+        return ()
+    error = None if damage.sent_sum is None else (damage.sent_sum - word_sum(packet.data)) % SUM_MODULUS
+    start, size = packet.payload_offset + skipped, len(packet.payload) - skipped
+    return (_moved(Span(start, start + size, error, damage.corrections), at - start, at + size),)
+
+
+def _part(unit: Unit, start: int, end: int) -> Unit:
+    data, last = unit.data[start:end], end >= len(unit.data)
+    spans = tuple(_moved(span, -start, len(data)) for span in unit.spans if span.start < end and span.end > start)
+    return replace(unit, data=data, spans=spans, marker=False, complete=unit.complete or not last)
+
+
+def _without_f_bit(data: bytes) -> bytes:
+    """libavcodec would skip the unit."""
+    return bytes([data[0] & ~nal.FORBIDDEN_BIT]) + data[1:]
+
+
+class Depacketizer:
+    def __init__(self, keep_damaged: bool) -> None:
+        self.interleaved_packets = 0
+        self._keep_damaged = keep_damaged
+        self._open: Unit | None = None  # a fragmented one
+        self._fragments = bytearray()
+        self._lost = 0
+        self._restarts = False
+        self._in_orphan = False
+        self._ended = False  # the open unit's latest fragment had the end bit
+        self._ever_set = self._ever_clear = 0  # FU header bits; one means something only once it has been seen to vary
+        self._sends_start_codes = False
+        self._units: list[Unit] = []
+
+    @property
+    def damaged_fragments(self) -> int:
+        """Those in the unit that is still open."""
+        return len(self._open.spans) if self._open else 0
+
+    def push(self, packet: Packet) -> list[Unit]:
+        payload = packet.payload
+        unusable = packet.damage is not None and not (self._keep_damaged and payload)
+        if packet.lost_before or packet.restarts or unusable:
+            self._close(complete=self._ended)
+            self._lost += packet.lost_before + unusable
+            self._restarts |= packet.restarts
+        if payload and not unusable:
+            if not payload[0] and not packet.damage and (found := _WRAPPED_FRAGMENT.match(payload)):
+                payload = payload[found.end() :]
+            nal_type = payload[0] & nal.TYPE_MASK
+            if nal_type == nal.FU_A:
+                self._add_fragment(packet, payload)
+            elif nal_type in _INTERLEAVED_TYPES:
+                self.interleaved_packets += 1
+                self._in_orphan = nal_type == nal.FU_B
+            else:
+                if self._open:
+                    self._close(complete=True)
+                self._in_orphan = False
+                if payload[0] & nal.FORBIDDEN_BIT:
+                    self._add_blamed(packet, payload)
+                else:
+                    self._emit(self._unit(packet, payload, _span(packet, 0, 0) if packet.damage else ()))
+        units, self._units = self._units, []
+        return units
+
+    def flush(self) -> list[Unit]:
+        self._close(complete=self._ended or bool(self._open and self._open.marker))
+        units, self._units = self._units, []
+        return units
+
+    def _unit(self, packet: Packet, data: bytes, spans: tuple[Span, ...]) -> Unit:
+        lost, restarts, self._lost, self._restarts = self._lost, self._restarts, 0, False
+        damage = spans, len(spans), packet.repaired
+        return Unit(data, packet.timestamp, packet.arrival, packet.marker, lost, restarts, True, *damage)
+
+    def _add_blamed(self, packet: Packet, payload: bytes) -> None:
+        """An aggregate has the F bit if any of its units has (RFC 6184, 5.7), and then the others are sound."""
+        first = len(self._units)
+        self._emit(self._unit(packet, _without_f_bit(payload), _span(packet, 0, 0)))
+        if any(unit.data[0] & nal.FORBIDDEN_BIT for unit in self._units[first:]):
+            for unit in self._units[first:]:
+                unit.spans = unit.spans if unit.data[0] & nal.FORBIDDEN_BIT else ()
+                unit.data = _without_f_bit(unit.data)
+
+    def _starts_unit(self, packet: Packet, flags: int) -> bool:
+        unit, nal_type = self._open, flags & nal.TYPE_MASK
+        if not unit:
+            unmarked = not self._ever_set & nal.FU_START and self._restarts and nal_type in (nal.SPS, nal.AUD)
+            return bool(flags & nal.FU_START or unmarked or not (self._lost or self._restarts or self._in_orphan))
+        if not flags & nal.FU_START:
+            return self._ended and not self._ever_set & nal.FU_START
+        alike = nal_type == self._fragments[0] & nal.TYPE_MASK and packet.timestamp == unit.timestamp
+        return bool(self._ever_clear & nal.FU_START or self._ended or not alike)
+
+    def _add_fragment(self, packet: Packet, payload: bytes) -> None:
+        if len(payload) < 2:
+            return
+        flags = payload[1]
+        self._ever_set |= flags
+        self._ever_clear |= ~flags
+        if self._starts_unit(packet, flags):
+            self._close(complete=True)
+            self._open, self._in_orphan = self._unit(packet, b"", ()), False
+            self._fragments = bytearray([payload[0] & nal.REF_IDC_MASK | flags & nal.TYPE_MASK])
+        if not (unit := self._open):
+            self._in_orphan = not flags & nal.FU_END
+            if flags & nal.TYPE_MASK in (nal.SLICE, nal.IDR) or self._sends_start_codes:
+                self._units.append(self._unit(packet, b"", ()))
+            return
+        if packet.damage:
+            unit.spans += _span(packet, 2, len(self._fragments))
+            unit.damaged_packets += 1
+        unit.marker, unit.repaired = packet.marker, unit.repaired or packet.repaired
+        self._fragments += payload[2:]
+        self._ended = bool(flags & nal.FU_END)
+        if self._ended and (self._ever_clear & nal.FU_END or packet.marker):
+            self._close(complete=True)
+        elif len(self._fragments) > MAX_NAL_BYTES or unit.damaged_packets >= MAX_DAMAGED_FRAGMENTS:
+            self._close(complete=False)
+            self._in_orphan = True
+
+    def _close(self, complete: bool) -> None:
+        if unit := self._open:
+            unit.data, unit.complete, self._open = bytes(self._fragments), complete, None
+            self._ended = False
+            self._emit(unit)
+
+    def _emit(self, unit: Unit) -> None:
+        if unit.data[0] & nal.TYPE_MASK != nal.STAP_A and not self._has_start_codes(unit):
+            self._units.append(unit)
+            return
+        parts = self._unwrapped(unit, _MAX_NESTING)
+        if not parts:
+            self._lost, self._restarts = self._lost + unit.lost_before, self._restarts or unit.restarts
+            return
+        for part in parts[1:]:
+            part.lost_before, part.restarts = 0, False
+        parts[-1].marker = unit.marker
+        for part in parts[:-1]:
+            part.damaged_packets = 0
+        self._units += parts
+
+    def _unwrapped(self, unit: Unit, depth: int) -> list[Unit]:
+        if unit.data[0] & nal.TYPE_MASK == nal.STAP_A:
+            parts = self._aggregated(unit)
+        elif self._has_start_codes(unit):
+            parts = _split(unit)
+        else:
+            return [unit]
+        return [piece for part in parts for piece in self._unwrapped(part, depth - 1)] if depth else []
+
+    def _has_start_codes(self, unit: Unit) -> bool:
+        """In a damaged unit, one is more likely made by a flip, unless this sender is known for them."""
+        found = nal.START_CODE in unit.data
+        if found and not unit.spans and (nal_type := unit.data[0] & nal.TYPE_MASK) != nal.STAP_A:
+            if nal_type in _RESERVED_TYPES and not _LEADING_START_CODE.match(unit.data):
+                return False  # to be ignored (RFC 6184, 5.4), and its bytes need not be escaped
+            self._sends_start_codes = True
+        return found and self._sends_start_codes
+
+    def _aggregated(self, unit: Unit) -> list[Unit]:
+        parts, at = [], 1
+        while at + 2 < len(unit.data):
+            start, at = at + 2, at + 2 + int.from_bytes(unit.data[at : at + 2])
+            if at > start:
+                parts.append(_part(unit, start, at))
+        if parts and at > len(unit.data) and not unit.spans:
+            parts[-1].complete = False
+        return parts
+
+
+def _split(unit: Unit) -> list[Unit]:
+    parts, start = [], 0
+    for piece in unit.data.split(nal.START_CODE):
+        if size := len(piece.rstrip(b"\0")):
+            parts.append(_part(unit, start, start + size))
+        start += len(piece) + len(nal.START_CODE)
+    if parts:
+        parts[-1].complete = unit.complete
+    return parts

@@ -1,0 +1,154 @@
+"""A capture or an Annex B stream, in a file or a pipe, gzipped or not."""
+
+from __future__ import annotations
+
+import contextlib
+import gzip
+import io
+import os
+import select
+import shlex
+import stat
+import zlib
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, Self
+
+from receiver.inputs.capture import CapturedVideo
+from receiver.inputs.locations import STANDARD_INPUT, FileSource
+from receiver.inputs.sniff import CONTAINERS, HEAD_BYTES, FileKind, sniff
+from wire.capture.reader import CaptureReader, decompressed
+from wire.errors import InputError, UnsupportedError
+from wire.h264 import nal
+from wire.sdp import VideoDescription
+
+if TYPE_CHECKING:
+    from receiver.pipeline.offline import Pipeline
+
+MAX_NAL_BYTES = 64 << 20  # an uncompressed 8K picture is 50 MB
+_STOP_POLL_MILLISECONDS = 100
+
+
+class StoppedError(Exception):
+    """The user asked to stop while a read was under way."""
+
+
+class _StoppableFile(io.RawIOBase):
+    def __init__(self, path: str, stopped: Callable[[], bool]) -> None:
+        self.position = 0
+        self._stopped = stopped
+        self._descriptor = -1
+        # Opened to block, a named pipe would wait for its writer beyond the reach of `stopped`.
+        self._descriptor = os.dup(0) if path == STANDARD_INPUT else os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        self._poll = select.poll()
+        self._poll.register(self._descriptor, select.POLLIN)
+
+    def fileno(self) -> int:
+        return self._descriptor
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        while not self._stopped():
+            if self._poll.poll(_STOP_POLL_MILLISECONDS):
+                count = os.readv(self._descriptor, [buffer])
+                self.position += count
+                return count
+        raise StoppedError
+
+    def close(self) -> None:
+        if not self.closed and self._descriptor >= 0:
+            os.close(self._descriptor)
+        super().close()
+
+
+def annex_b_nals(file: io.BufferedIOBase) -> Iterator[bytes]:
+    unfinished = bytearray()
+    try:
+        while chunk := file.read1(HEAD_BYTES):
+            searched = max(0, len(unfinished) - len(nal.START_CODE) + 1)
+            unfinished += chunk
+            if (last := unfinished.rfind(nal.START_CODE, searched)) > 0:
+                yield from nal.split_annex_b(bytes(unfinished[:last]))
+                del unfinished[:last]
+            if len(unfinished) > MAX_NAL_BYTES:
+                raise UnsupportedError(f"a NAL unit is longer than the limit of {MAX_NAL_BYTES >> 20} MiB")
+    except EOFError:
+        yield from nal.split_annex_b(bytes(unfinished))
+        raise
+    yield from nal.split_annex_b(bytes(unfinished))
+
+
+def _refusal(source: FileSource, kind: FileKind) -> InputError:
+    path, advice = shlex.quote(source.path), ""
+    if kind in CONTAINERS:
+        advice = f": take its H.264 out with `ffmpeg -i {path} -c:v copy -an video.264`, or play it with `rtpmend send`"
+    elif kind is FileKind.Y4M:
+        advice = ": encode and play it with `rtpmend send`"
+    elif kind is FileKind.ARCHIVE:
+        advice = ": unpack it first"
+    elif kind is FileKind.HEVC:
+        advice = ", and only H.264 is supported"
+    elif kind is FileKind.SDP:
+        advice = ", which must be a plain file"
+    return InputError(f"{source} is {kind}{advice}")
+
+
+class Recording:
+    """Reads raise StoppedError once `stopped()` is true."""
+
+    def __init__(
+        self,
+        source: FileSource,
+        description: VideoDescription | None = None,
+        stream_number: int | None = None,
+        stopped: Callable[[], bool] = bool,
+    ) -> None:
+        self.capture: CapturedVideo | None = None
+        self._source = source
+        self._fault: str | None = None
+        with contextlib.ExitStack() as on_error:
+            try:
+                self._raw = on_error.enter_context(_StoppableFile(source.path, stopped))
+                if self._raw.isatty():
+                    raise InputError(f"{source} is a terminal: pipe a capture into it, or name a file")
+                self._file = decompressed(io.BufferedReader(self._raw, HEAD_BYTES))
+                kind = sniff(self._file.peek(HEAD_BYTES))
+            except (OSError, EOFError, zlib.error) as error:
+                raise InputError(f"cannot read {source}: {getattr(error, 'strerror', None) or error}") from None
+            if kind is FileKind.CAPTURE:
+                self.capture = CapturedVideo(CaptureReader(self._file), description, stream_number)
+            elif kind is not FileKind.ANNEX_B:
+                raise _refusal(source, kind)
+            on_error.pop_all()
+        status = os.fstat(self._raw.fileno())
+        self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
+
+    @property
+    def position(self) -> int:
+        return self._raw.position
+
+    def feed(self, pipeline: Pipeline) -> Iterator[None]:
+        """Each step pushes one packet or NAL unit."""
+        if self.capture is not None:
+            return map(pipeline.push, self.capture)
+        return map(pipeline.push_nal, self._nals())
+
+    def _nals(self) -> Iterator[bytes]:
+        try:
+            yield from annex_b_nals(self._file)
+        except (EOFError, gzip.BadGzipFile, zlib.error):
+            self._fault = "the compressed file is truncated or damaged"
+
+    def warnings(self) -> list[str]:
+        found = self.capture.warnings() if self.capture is not None else [self._fault] if self._fault else []
+        return [f"{self._source}: {warning}" for warning in found]
+
+    def close(self) -> None:
+        self._raw.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

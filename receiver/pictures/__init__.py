@@ -1,1 +1,0 @@
-"""Stage 3: packets become coded pictures, lost ones included."""

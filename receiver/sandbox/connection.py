@@ -1,0 +1,53 @@
+"""The daemon's end of one worker. Nothing here blocks."""
+
+from __future__ import annotations
+
+from receiver.sandbox.memory import FrameMemory
+from receiver.sandbox.messages import REPLY_BYTES, EarlySlices, Job, Reply
+from receiver.sandbox.spawner import prestart
+
+_REPLIES_AT_ONCE = 32
+
+
+class Connection:
+    def __init__(self, memory: FrameMemory) -> None:
+        self._spawner = prestart()
+        self._token, self._socket = self._spawner.spawn(memory)
+        self._socket.setblocking(False)
+        self.descriptor = self._socket.fileno()
+        self._unsent = bytearray()  # bounded by the jobs that may be out at once
+        self._received = b""
+
+    @property
+    def wants_to_write(self) -> bool:
+        return bool(self._unsent)
+
+    def queue(self, message: Job | EarlySlices) -> None:
+        self._unsent += message.encode()
+
+    def write(self) -> None:
+        try:
+            del self._unsent[: self._socket.send(self._unsent)]
+        except BlockingIOError:
+            pass
+        except OSError:
+            self._unsent.clear()  # `read` will tell
+
+    def read(self) -> list[Reply]:
+        """Raises EOFError if the worker has gone, and MalformedError for nonsense."""
+        try:
+            data = self._socket.recv(_REPLIES_AT_ONCE * REPLY_BYTES)
+        except BlockingIOError:
+            return []
+        except OSError as error:
+            raise EOFError from error
+        if not data:
+            raise EOFError
+        data = self._received + data
+        whole = len(data) - len(data) % REPLY_BYTES
+        self._received = data[whole:]
+        return [Reply.decode(data[at : at + REPLY_BYTES]) for at in range(0, whole, REPLY_BYTES)]
+
+    def close(self) -> None:
+        self._spawner.end(self._token)
+        self._socket.close()

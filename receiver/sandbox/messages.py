@@ -1,0 +1,122 @@
+"""What the daemon and a worker say to each other.
+
+The worker trusts the daemon, so jobs are pickled. The daemon distrusts the worker, so a reply is one fixed record whose
+every field is checked; it names no sizes, offsets or slots.
+"""
+
+from __future__ import annotations
+
+import pickle
+import struct
+from enum import IntEnum
+from typing import NamedTuple
+
+from receiver.codecs.coded import CodedPicture, Place
+from receiver.sandbox.layout import Layout
+from receiver.settings import Conceal, Repair
+from wire.errors import MalformedError
+
+LENGTH = struct.Struct("<I")
+MAX_STAND_INS = 3  # lost pictures in a row that are made up; further ones repeat the last
+PROTECTIONS = ("seccomp", "no_new_privs", "rlimits")
+
+
+class Effort(IntEnum):
+    """What a live stream still has time for."""
+
+    FULL = 0
+    NO_REPAIR = 1
+    CHEAP_CONCEALMENT = 2
+
+
+class Seed(NamedTuple):
+    """The last frame of the worker that this one replaces."""
+
+    slot: int
+    layout: Layout
+    place: Place
+
+
+class Job(NamedTuple):
+    number: int
+    picture: CodedPicture
+    sps_id: int
+    slots: tuple[int, ...]  # for the picture, then for stand-ins for those lost before it
+    conceal: Conceal
+    repair: Repair
+    effort: Effort = Effort.FULL
+    following: CodedPicture | None = None  # if it is already in hand
+    seed: Seed | None = None
+    is_live: bool = False
+    ends_batch: bool = True  # otherwise the reply waits for the next one's
+
+    def encode(self) -> bytes:
+        return _framed(self)
+
+
+class EarlySlices(NamedTuple):
+    """Of a keyframe that is still arriving. They get no reply, and come again in its job."""
+
+    first: int  # their place among its slices
+    slices: list[bytes]
+
+    def encode(self) -> bytes:
+        return _framed(self)
+
+
+def _framed(message: Job | EarlySlices) -> bytes:
+    body = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
+    return LENGTH.pack(len(body)) + body
+
+
+class Status(IntEnum):
+    READY = 0  # `missing` then holds a bit for each of PROTECTIONS
+    DECODED = 1
+    UNUSABLE = 2
+    FAILED = 3  # a bug or a lack of memory; the worker exits
+
+
+class Trait(IntEnum):
+    """Bits of `Reply.traits`. An IntFlag would cost microseconds at each test."""
+
+    KEYFRAME = 1
+    RESETS_ORDER = 2  # shown after all before it
+    BIDIRECTIONAL = 4
+    INHERITS_DAMAGE = 8
+
+
+_RECORD = struct.Struct("<IBBBxqII3f96s")
+_ALL_TRAITS = 15
+_MAX_SECONDS = 3600.0
+
+
+class Reply(NamedTuple):
+    number: int
+    status: int
+    traits: int = 0
+    stand_ins: int = 0
+    order: int = 0  # the picture order count
+    missing: int = 0  # pictures lost before this one
+    repaired_packets: int = 0
+    decode_seconds: float = 0.0
+    repair_seconds: float = 0.0
+    conceal_seconds: float = 0.0
+    note: bytes = b""
+
+    def encode(self) -> bytes:
+        return _RECORD.pack(*self)
+
+    @classmethod
+    def decode(cls, data: bytes) -> Reply:
+        reply = cls._make(_RECORD.unpack(data))
+        times = reply.decode_seconds, reply.repair_seconds, reply.conceal_seconds
+        if reply.status > Status.FAILED or reply.traits > _ALL_TRAITS or not all(0 <= t < _MAX_SECONDS for t in times):
+            raise MalformedError("the worker's reply is out of range")
+        return reply
+
+    @property
+    def text(self) -> str:
+        return "".join(chr(byte) if 32 <= byte < 127 else "?" for byte in self.note.rstrip(b"\0"))
+
+
+REPLY_BYTES = _RECORD.size

@@ -1,0 +1,91 @@
+"""The daemon's handle on the fork server, which holds the loaded kernels so that a worker starts in milliseconds."""
+
+from __future__ import annotations
+
+import atexit
+import contextlib
+import itertools
+import os
+import socket
+import struct
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+from receiver.sandbox.memory import FrameMemory
+
+REQUEST = struct.Struct("<QQ")  # a worker's token, and its slot size; a size of 0 ends that worker
+# The worker is given no secrets: of the environment, only what finds Python, its libraries and the kernel cache.
+_PASSED_ON = (
+    "PYTHON",
+    "LD_",
+    "DYLD_",
+    "NUMBA_",
+    "RTPMEND_CACHE_DIR",
+    "RTPMEND_BOUNDSCHECK",
+    "XDG_CACHE",
+    "HOME",
+    "PATH",
+)
+_BOOT = "import sys; sys.path.append(sys.argv[1]); from receiver.worker.fork_server import main; main(int(sys.argv[2]))"
+_EXIT_SECONDS = 0.2
+
+
+class Spawner:
+    def __init__(self) -> None:
+        self.owner = os.getpid()
+        self._control, theirs = socket.socketpair()
+        environment = {name: value for name, value in os.environ.items() if name.startswith(_PASSED_ON)}
+        with theirs:
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-c", _BOOT, str(Path(__file__).parents[2]), str(theirs.fileno())],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                pass_fds=[theirs.fileno()],
+                env=environment | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"},
+                start_new_session=True,  # Ctrl-C is for the daemon, which still needs its workers to finish
+            )
+        self._tokens = itertools.count(1)
+
+    def spawn(self, memory: FrameMemory) -> tuple[int, socket.socket]:
+        """Does not wait: the worker says when it is ready, and a failure shows as the socket's end."""
+        token, (ours, theirs) = next(self._tokens), socket.socketpair()
+        with theirs, contextlib.suppress(OSError):
+            request = REQUEST.pack(token, memory.slot_bytes)
+            socket.send_fds(self._control, [request], [theirs.fileno(), memory.descriptor])
+        return token, ours
+
+    def end(self, token: int) -> None:
+        with contextlib.suppress(OSError):
+            self._control.sendall(REQUEST.pack(token, 0))
+
+    def close(self) -> None:
+        self._control.close()
+        if self.owner == os.getpid():
+            try:
+                self.process.wait(_EXIT_SECONDS)
+            except subprocess.TimeoutExpired:
+                self.process.kill()
+                self.process.wait()
+
+
+_lock = threading.Lock()
+_spawner: Spawner | None = None
+
+
+def prestart() -> Spawner:
+    """This process's fork server. Calling it early lets the kernels load while other things start."""
+    global _spawner
+    with _lock:
+        if _spawner is None or _spawner.owner != os.getpid() or _spawner.process.poll() is not None:
+            if _spawner:
+                _spawner.close()
+            _spawner = Spawner()
+        return _spawner
+
+
+@atexit.register
+def _close() -> None:
+    if _spawner:
+        _spawner.close()

@@ -1,0 +1,236 @@
+"""Keeps a worker fed, checks what it returns, and replaces it when it dies, hangs or talks nonsense.
+
+A picture that fails twice on its own is skipped. The new worker starts from the last frame.
+"""
+
+from __future__ import annotations
+
+import functools
+import logging
+import math
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from receiver.codecs.coded import CodedPicture
+from receiver.frame import MacroblockSource
+from receiver.sandbox.connection import Connection
+from receiver.sandbox.layout import Layout
+from receiver.sandbox.memory import SLOTS, FrameMemory
+from receiver.sandbox.messages import MAX_STAND_INS, PROTECTIONS, EarlySlices, Effort, Job, Reply, Seed, Status, Trait
+from receiver.settings import PipelineSettings
+from receiver.stats import Stats
+from wire.errors import InputError, MalformedError
+
+log = logging.getLogger(__name__)
+
+MAX_ATTEMPTS = 2
+MAX_FAILED_STARTS = 3
+MAX_REFUSALS = 2  # of intact pictures in a row; that is how libavcodec shows a lack of memory
+START_SECONDS = 600.0  # compiling on a slow machine
+_OVERSLEPT = 0.1  # seconds; a watchdog that comes this late was paused too, so the worker gets its time once more
+_USUAL_SLOT_BYTES = Layout(68, 120, 1, 8, (0, 0, 0, 0)).size  # 1080p
+_MACROBLOCKS_A_SECOND = 20_000  # far slower than any decoder; scales the watchdog's patience
+
+
+class WorkerError(InputError):
+    """No worker will start."""
+
+
+class Lease:
+    """A slot, which is free again once nothing refers to this."""
+
+    def __init__(self, memory: FrameMemory, free: list[int], layout: Layout) -> None:
+        self._free, self.layout = free, layout
+        self.number = free.pop()
+        self.planes, self.macroblocks = memory.slot(self.number, layout)
+
+    def __del__(self) -> None:
+        self._free.append(self.number)
+
+
+@dataclass(slots=True)
+class Task:
+    picture: CodedPicture
+    sps_id: int
+    layout: Layout
+    reorder_depth: int
+    submitted: float
+    following: CodedPicture | None = None
+    effort: Effort = Effort.FULL
+    attempts: int = 0
+    number: int = 0
+    leases: tuple[Lease, ...] = ()
+
+
+@functools.cache
+def _say_protections(protections: tuple[str, ...]) -> None:
+    if absent := [name for name in PROTECTIONS if name not in protections]:
+        log.warning("the decoder's sandbox lacks %s here; on: %s", ", ".join(absent), ", ".join(protections) or "none")
+
+
+class Supervisor:
+    def __init__(
+        self,
+        settings: PipelineSettings,
+        stats: Stats,
+        on_done: Callable[[Task, Reply | None], None],
+        window: int,
+        patience: float,
+        is_live: bool,
+    ) -> None:
+        """`on_done` gets every task, in order; the reply is None if no frame came of it."""
+        self.ready = False
+        self.waiting: deque[Task] = deque()
+        self.on_replace: Callable[[], None] = lambda: None  # called just before the connection is closed
+        self._settings, self._stats, self._on_done = settings, stats, on_done
+        self._window, self._patience, self._is_live = window, patience, is_live
+        self._batch = max(window // 2, 1)  # answered at once, so that neither process keeps emptying the other's caches
+        self._out: deque[Task] = deque()
+        self._memory = FrameMemory.create(_USUAL_SLOT_BYTES)
+        self._free = list(reversed(range(SLOTS)))
+        self.connection = Connection(self._memory)
+        self._since: float | None = None
+        self._numbered = self._failed_starts = self._refusals = 0
+        self._last: tuple[Lease, Seed] | None = None
+        self._needs_seed = self._is_fresh = self._is_excused = False
+
+    @property
+    def backlog(self) -> int:
+        return len(self.waiting) + len(self._out)
+
+    @property
+    def deadline(self) -> float:
+        if self._since is None or (self.ready and not self._out):
+            return math.inf
+        if not self.ready:
+            return self._since + START_SECONDS
+        layout = self._out[0].layout
+        return self._since + self._patience + layout.rows * layout.columns / _MACROBLOCKS_A_SECOND
+
+    def feed(self, now: float) -> None:
+        while self.waiting and len(self._out) + self._batch <= self._window and self._has_room(self.waiting[0]):
+            if not self._out:
+                self._since = now
+            jobs = [self._job(self.waiting.popleft())]
+            while len(jobs) < self._batch and self.waiting and self._has_room(self.waiting[0]):
+                jobs.append(self._job(self.waiting.popleft()))
+            for job in jobs:
+                self.connection.queue(job if job is jobs[-1] else job._replace(ends_batch=False))
+        if self.connection.wants_to_write:
+            self.connection.write()
+        self._stats.backlog = self.backlog
+
+    def send_early(self, early: EarlySlices) -> bool:
+        """False if the worker has other things to do first."""
+        if not self.ready or self.waiting or self.connection.wants_to_write:
+            return False
+        self.connection.queue(early)
+        self.connection.write()
+        return True
+
+    def _has_room(self, task: Task) -> bool:
+        if task.layout.size > self._memory.slot_bytes and not self._out:
+            # Only a new sequence has larger pictures, so the old worker knows nothing that is still needed.
+            self._memory.close()
+            self._memory, self._free = FrameMemory.create(task.layout.size), list(reversed(range(SLOTS)))
+            self._last = None
+            self._replace_connection()
+        return task.layout.size <= self._memory.slot_bytes and len(self._free) > (MAX_STAND_INS if self._out else 0)
+
+    def _job(self, task: Task) -> Job:
+        before = self._out[-1].picture.place if self._out else self._last[1].place if self._last else None
+        may_be_lost = task.picture.place.at_most - before.at_most - 1 if before else 0
+        if self._out and self._out[-1].picture.flawed:
+            may_be_lost += 1  # it may prove unusable
+        count = min(1 + min(may_be_lost, MAX_STAND_INS), len(self._free))
+        task.leases = tuple(Lease(self._memory, self._free, task.layout) for _ in range(count))
+        self._numbered = task.number = self._numbered % 0xFFFF_FFFF + 1
+        slots = tuple(lease.number for lease in task.leases)
+        seed = self._last[1] if self._needs_seed and self._last else None
+        work = self._settings.conceal, self._settings.repair, task.effort
+        self._out.append(task)
+        self._needs_seed = False
+        return Job(task.number, task.picture, task.sps_id, slots, *work, task.following, seed, self._is_live)
+
+    def collect(self, now: float) -> None:
+        """Takes what the worker has answered, and acts if its time is up."""
+        try:
+            replies = self.connection.read()
+        except EOFError:
+            return self._restart("died", now)
+        except MalformedError:
+            return self._restart("nonsense", now)
+        for reply in replies:
+            if not self.ready and reply.status == Status.READY:
+                self._greet(reply)
+            elif reply.status == Status.FAILED:
+                return self._restart("died", now, reply.text)
+            elif self.ready and self._out and self._fits(reply, self._out[0]):
+                self._finish(self._out.popleft(), reply)
+                if self._refusals == MAX_REFUSALS:
+                    self._refusals += 1
+                    return self._restart("nonsense", now, "it cannot decode intact pictures")
+            else:
+                return self._restart("nonsense", now)
+            self._since, self._is_excused = now, False
+        if now >= self.deadline + _OVERSLEPT and not self._is_excused:
+            self._since, self._is_excused = now, True
+        elif now >= self.deadline:
+            self._restart("hung", now)
+        return self.feed(now)
+
+    def _greet(self, reply: Reply) -> None:
+        self.ready, self._failed_starts = True, 0
+        self._stats.protections = tuple(name for bit, name in enumerate(PROTECTIONS) if reply.missing >> bit & 1)
+        _say_protections(self._stats.protections)
+
+    def _fits(self, reply: Reply, task: Task) -> bool:
+        if reply.number != task.number or reply.status not in (Status.DECODED, Status.UNUSABLE):
+            return False
+        if reply.stand_ins >= len(task.leases) or reply.repaired_packets > task.picture.damaged_packets:
+            return False
+        used = task.leases[: 1 + reply.stand_ins] if reply.status == Status.DECODED else ()
+        return all(lease.macroblocks.max() < len(MacroblockSource) for lease in used)
+
+    def _finish(self, task: Task, reply: Reply) -> None:
+        task.leases = task.leases[: 1 + reply.stand_ins]
+        if reply.status == Status.DECODED:
+            self._last = task.leases[0], Seed(task.leases[0].number, task.layout, task.picture.place)
+            if self._is_fresh:  # its order counts start again
+                reply = reply._replace(traits=reply.traits | Trait.RESETS_ORDER)
+            self._refusals, self._is_fresh = 0, False
+        elif not task.picture.flawed:
+            self._refusals += 1
+        self._on_done(task, reply if reply.status == Status.DECODED else None)
+        task.leases = ()
+
+    def _restart(self, reason: str, now: float, detail: str = "") -> None:
+        self._failed_starts += not self.ready
+        if self._failed_starts >= MAX_FAILED_STARTS:
+            raise WorkerError("the decoder's process will not start")
+        self._stats.worker_restarts[reason] += 1
+        what = {"died": "died", "hung": "hung", "nonsense": "answered nonsense"}[reason]
+        log.warning("the worker %s%s; starting another", what, detail and f" ({detail})")
+        # A batch does not tell which of its pictures is to blame, so from here on they go singly.
+        was_alone, self._batch = self._batch == 1, 1
+        if self._out and self.ready and was_alone:
+            self._out[0].attempts += 1
+        for task in self._out:
+            task.leases = ()
+        self._replace_connection()
+        if self._out and self._out[0].attempts >= MAX_ATTEMPTS:
+            self._on_done(self._out.popleft(), None)
+        self.waiting.extendleft(reversed(self._out))
+        self._out.clear()
+        self.feed(now)
+
+    def _replace_connection(self) -> None:
+        self.on_replace()
+        self.connection.close()
+        self.connection, self.ready, self._needs_seed = Connection(self._memory), False, True
+        self._is_fresh, self._is_excused = True, False
+
+    def close(self) -> None:
+        self.connection.close()
+        self._memory.close()

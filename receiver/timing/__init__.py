@@ -1,0 +1,1 @@
+"""Which pictures were lost, what that taints, and the order and time of display."""

@@ -1,0 +1,89 @@
+"""What concealment knows of one picture, and the work space that it uses."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from receiver.worker.conceal.arrays import Bytes, Floats, IntsBySide, Motion, Picture
+from receiver.worker.conceal.lanes import LANES
+from receiver.worker.conceal.sampling import Scratch, new_scratch
+
+# What a macroblock holds.
+KNOWN, DOUBTFUL, GUESSED, EMPTY = range(4)  # the truth; damaged content; libavcodec's guess; nothing
+
+LARGE = 1620  # macroblocks: more than standard definition
+FEATURES = 7 * LANES
+MARGIN = 4  # by which a block's window overlaps its neighbours
+
+
+class Scene(NamedTuple):
+    picture: Picture
+    holds: Bytes  # for each macroblock
+    trust: Floats  # (macroblocks, 2): for a doubtful one, the chance that it precedes the damage, and how bad it looks
+    past: Picture
+    future: Picture  # only for a B picture
+    future_share: float  # of a prediction; 0 if there is no future
+    future_scale: float  # turns a vector to the past into one to the future
+    now: Motion  # of the known macroblocks round the hole; concealment adds the rest
+    before: Motion
+    before_scale: float  # each scale fits a field to this picture's distance from the past
+    after: Motion
+    after_scale: float
+    has_past: bool
+    is_intra: bool
+    is_large: bool  # a macroblock is then a small part of the scene, and time is short
+
+
+class Work(NamedTuple):
+    reach: IntsBySide  # blocks to the nearest known one, or 0 if there is none
+    errors: Floats  # (blocks, candidate): at the hole's edge, how badly each predicts the known pixels nearby
+    candidates: Floats  # rows: across, down, available, weight
+    common: Floats  # the picture's typical vector
+    features: Floats  # (1, FEATURES)
+    logits: Floats  # the network's latest answer in each column of macroblocks
+    window: Floats  # (32, 16): luma, Cb, Cr
+    mask: Floats  # (16, 16)
+    seam: Floats  # (2, 16): see `seam_shares`
+    scratch: Scratch
+
+
+class Canvas(NamedTuple):
+    """Sums of overlapping windows and of their weights, with a margin all round."""
+
+    luma: Floats
+    cb: Floats
+    cr: Floats
+    luma_weight: Floats
+    chroma_weight: Floats
+
+
+def _floats(rows: int, columns: int) -> Floats:
+    return np.zeros((rows, columns), np.float32)
+
+
+def seam_shares(own: float = 0.55, fading: float = 0.55, common: float = 0.4, slow_fading: float = 0.85) -> Floats:
+    """How much of the error at a hole's edge is still there so many pixels in: of each pixel's, and of their mean."""
+    depth = np.arange(16)
+    return np.array([own * fading**depth, common * (slow_fading**depth - fading**depth)], np.float32)
+
+
+@functools.lru_cache(maxsize=1)
+def work_space(height: int, width: int) -> tuple[Work, Canvas]:
+    rows, columns = height // 8, width // 8
+    work = Work(
+        reach=np.zeros((rows, columns, 4), np.int32),
+        errors=_floats(rows * columns, LANES),
+        candidates=_floats(4, LANES),
+        common=_floats(1, 2),
+        features=_floats(1, FEATURES),
+        logits=_floats(columns // 2, LANES),
+        window=_floats(32, 16),
+        mask=_floats(16, 16),
+        seam=seam_shares(),
+        scratch=new_scratch(),
+    )
+    luma, chroma = (height + 2 * MARGIN, width + 2 * LANES), (height // 2 + MARGIN, width // 2 + 2 * LANES)
+    return work, Canvas(_floats(*luma), _floats(*chroma), _floats(*chroma), _floats(*luma), _floats(*chroma))

@@ -1,0 +1,1 @@
+"""Decodes, repairs and mends H.264."""

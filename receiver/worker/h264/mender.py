@@ -1,0 +1,106 @@
+"""Decodes a flawed picture in the way that each mode asks, and writes the result into the decoder's own picture."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from receiver.frame import MacroblockSource
+from receiver.settings import Conceal
+from receiver.worker.conceal import published
+from receiver.worker.conceal.arrays import Picture, grey_picture
+from receiver.worker.conceal.auto import Auto, Patient
+from receiver.worker.conceal.history import Field, Remembered
+from receiver.worker.conceal.regions import Region, copy_region
+from receiver.worker.h264.libavcodec import Decoded
+from receiver.worker.h264.repair.findings import MISSING, Findings, in_order
+from receiver.worker.h264.sequence import Sequence
+from receiver.worker.h264.trial import Trial
+from wire.h264.slice_groups import without_groups
+from wire.h264.synthetic import skip_slice
+
+AS_DECODED = (Conceal.KEEP, Conceal.DROP, Conceal.FREEZE)
+
+
+@dataclass
+class Mender:
+    sequence: Sequence
+    mode: Conceal
+    auto: Auto
+    trial: Trial
+    findings: Findings
+    field: Field
+    following: Field | None
+    time: int
+    is_reordered: bool
+    conceal_seconds: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.sources = self.findings.sources.reshape(self.sequence.layout.rows, -1)
+        self._has_guess = self.sequence.has_guesses
+
+    def mend(self, decoded: Decoded | None) -> Decoded | None:
+        """`decoded` is the picture if it has been decoded already, in the belief that it was intact."""
+        if not decoded:
+            return self._decode()
+        self._conceal(decoded)
+        return decoded
+
+    def _decode(self) -> Decoded | None:
+        findings, copied = self.findings, None
+        flawed = findings.parsed if self.mode == Conceal.AUTO else findings.whole
+        if self.mode in (Conceal.SDMCB, Conceal.SDMCB_FRAME) and findings.stretches:
+            copied = self._slice_copy_on_trial()
+        elif self.mode not in (Conceal.AUTO, *AS_DECODED):
+            flawed = findings.trusted
+        nals = in_order(findings.sound, flawed)
+        self._has_guess &= bool(nals)
+        decoded = self.sequence.decode(nals or [skip_slice(findings.header, without_groups(findings.header.pps))])
+        if decoded:
+            self._conceal(decoded, copied)
+        return decoded
+
+    def _hole(self) -> Region:
+        return self.sources > MacroblockSource.REPAIRED
+
+    def _past(self) -> Picture:
+        past, layout = self.sequence.history.past(self.time), self.sequence.layout
+        return past.picture if past else grey_picture(16 * layout.rows, 16 * layout.columns)
+
+    def _slice_copy_on_trial(self) -> Picture | None:
+        """Decoded apart, since deblocking would carry the damage a few pixels into the sound macroblocks."""
+        pieces, past = self.trial.prepare(self.findings.sound + self.findings.trusted), self._past()
+        picture = self.trial.decode(pieces) if pieces and self.sequence.has_reference else None
+        if picture:
+            copy_region(picture, past, self._hole())
+        return picture or (None if pieces else past)
+
+    def _conceal(self, decoded: Decoded, copied: Picture | None = None) -> None:
+        started, picture, hole = time.perf_counter(), self.sequence.picture(decoded.planes), self._hole()
+        past = self.sequence.history.past(self.time)
+        if not hole.any():
+            return
+        if self.mode == Conceal.AUTO:
+            header, stretches = self.findings.header, tuple(self.findings.stretches)
+            facts = header.intra, self._has_guess, self.is_reordered
+            self.auto.conceal(Patient(picture, self.time, self.sources, self.field, self.following, stretches, *facts))
+        elif self.mode in AS_DECODED or not past:
+            if not self._has_guess:
+                copy_region(picture, self._past(), hole)
+            self.sources[self.sources == MISSING] = MacroblockSource.DECODER_GUESS
+        else:
+            self._copy_or_choose(picture, past, hole, copied)
+        self.conceal_seconds = time.perf_counter() - started
+
+    def _copy_or_choose(self, picture: Picture, past: Remembered, hole: Region, copied: Picture | None) -> None:
+        if self.mode == Conceal.MOTION_COPY:
+            published.motion_copy(picture, past.picture, hole, past.field.read(hole), self.field.motion)
+            self.sources[hole] = MacroblockSource.MOTION_COPY
+        elif copied is None:
+            copy_region(picture, past.picture, hole)
+            self.sources[hole] = MacroblockSource.SLICE_COPY
+        else:
+            kept = published.choose(picture, copied, past.picture, self.mode == Conceal.SDMCB_FRAME)
+            self.sources[hole] = np.where(kept[hole], MacroblockSource.DAMAGED, MacroblockSource.SLICE_COPY)

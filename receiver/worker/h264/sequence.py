@@ -1,0 +1,54 @@
+"""The decoder, and everything else that goes with the parameter sets in force."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from receiver.sandbox.layout import Layout, Planes
+from receiver.worker.conceal.arrays import Picture
+from receiver.worker.conceal.history import History
+from receiver.worker.conceal.scene import LARGE
+from receiver.worker.h264.libavcodec import Decoded, Libavcodec
+from wire.h264.parameter_sets import ParameterSets
+from wire.h264.parser import SliceParser
+from wire.h264.slice_groups import without_groups
+from wire.h264.sps import Sps
+
+
+class Sequence:
+    """Pictures of one size and format."""
+
+    def __init__(self, sps: Sps, conceals_itself: bool = False) -> None:
+        self.shape = shape_of(sps)
+        self.layout = Layout.of(sps)
+        self.parser = SliceParser(sps)
+        self.history = History()
+        self.has_reference = False
+        self.is_mendable = sps.is_8_bit_420 and sps.frame_mbs_only_flag
+        self.sets = self.plain_sets = ParameterSets()  # as sent, and as libavcodec has them: without slice groups
+        # libavcodec's concealment goes over the whole picture, however small the hole.
+        self.has_guesses = not (conceals_itself and self.is_mendable and sps.mb_count > LARGE)
+        self._codec = Libavcodec(self.has_guesses)
+        self._pending: list[bytes] = []
+
+    def update(self, sets: ParameterSets, sps: Sps) -> None:
+        if sets is not self.sets or self.layout.crop != sps.crop:
+            self.sets, self.layout = sets, Layout.of(sps)
+            plain = (without_groups(pps).nal if pps.num_slice_groups_minus1 else pps.nal for pps in sets.pps.values())
+            self._pending = [*(each.nal for each in sets.sps.values()), *plain]
+            self.plain_sets = ParameterSets(self._pending)
+
+    def announce(self, nals: Iterable[bytes]) -> None:
+        """They go to the decoder before the next picture."""
+        self._pending += nals
+
+    def decode(self, first: list[bytes], *second_field: list[bytes]) -> Decoded | None:
+        pending, self._pending = self._pending, []
+        return self._codec.decode(self.layout, pending + first, *second_field)
+
+    def picture(self, planes: Planes) -> Picture:
+        return Picture(planes[0], planes[1], planes[2], 16 * self.layout.rows, 16 * self.layout.columns)
+
+
+def shape_of(sps: Sps) -> tuple[int, ...]:
+    return sps.width_mbs, sps.height_mbs, sps.chroma_format_idc, sps.bit_depth_luma_minus8, sps.frame_mbs_only_flag

@@ -1,0 +1,63 @@
+"""Pictures that the decoder needs as references but never got. Each is decoded empty, then painted over."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from receiver.worker.h264.continuity import Loss
+from receiver.worker.h264.libavcodec import Decoded
+from receiver.worker.h264.sequence import Sequence
+from receiver.worker.h264.timeline import Timeline
+from wire.h264.pps import Pps
+from wire.h264.slice_header import SliceHeader, SliceKind
+from wire.h264.sps import Sps
+from wire.h264.synthetic import picture_header, skip_slice, stand_in_pps
+
+_FRAME_STEP = 2  # of picture order count, as nearly all encoders have it
+
+
+def spare_pps(sequence: Sequence, sps: Sps) -> Pps:
+    return stand_in_pps(sps, next((each for each in range(255, 0, -1) if each not in sequence.sets.pps), 0))
+
+
+def _header(sequence: Sequence, like: SliceHeader, idr: bool, frame_num: int, order_lsb: int) -> SliceHeader:
+    pps = spare_pps(sequence, like.sps)
+    return picture_header(like.sps, pps, idr=idr, frame_num=frame_num, pic_order_cnt_lsb=0 if idr else order_lsb)
+
+
+def decode_empty(sequence: Sequence, header: SliceHeader) -> Decoded | None:
+    sequence.has_reference = True
+    decoded = sequence.decode([header.pps.nal, skip_slice(header, header.pps)])
+    if displaced := sequence.plain_sets.pps.get(header.pic_parameter_set_id):  # the sender has left no id spare
+        sequence.announce([displaced.nal])
+    return decoded
+
+
+def for_a_start(sequence: Sequence, header: SliceHeader) -> Iterator[SliceHeader]:
+    """So that decoding can begin at any picture."""
+    yield _header(sequence, header, True, 0, 0)
+    if not header.idr and header.frame_num != 1:
+        yield _header(sequence, header, False, header.frame_num - 1, header.pic_order_cnt_lsb - _FRAME_STEP)
+
+
+def for_a_loss(
+    sequence: Sequence, timeline: Timeline, loss: Loss, header: SliceHeader, last: SliceHeader
+) -> Iterator[SliceHeader]:
+    """`last` is the picture before the loss, and `header` the one after. Count each before taking the next."""
+    count = len(loss.frame_nums)
+    for index, frame_num in enumerate(loss.frame_nums):
+        idr, left = loss.took_idr and not index, count - index
+        if header.idr:
+            lsb = last.pic_order_cnt_lsb + timeline.latest - timeline.peek(replace(last, idr=False)) + timeline.stride
+            last = _header(sequence, last, False, frame_num, lsb)
+            yield last
+            continue
+        ahead = timeline.peek(header) - timeline.latest
+        if header.kind != SliceKind.B:
+            offset = -max(ahead * left // (left + 1), left) if ahead > left else -_FRAME_STEP * left
+        elif ahead > 0:  # a B picture with nothing after it: what was lost is shown later than it
+            offset = max(timeline.stride - ahead, _FRAME_STEP * left)
+        else:
+            offset = _FRAME_STEP
+        yield _header(sequence, header, idr, frame_num, header.pic_order_cnt_lsb + offset)

@@ -1,0 +1,71 @@
+"""A live stream whose worker is slow, in simulated time."""
+
+import math
+import select
+
+import pytest
+
+from receiver.pipeline import shedding
+from receiver.pipeline.core import Core
+from receiver.pipeline.shedding import Shedder
+from receiver.settings import PipelineSettings
+from receiver.stats import Stats
+from tests.support import rtp
+
+COUNT = 12 * rtp.GOP + 1
+
+
+def run(slowness):
+    """The worker gets through one picture for every `slowness` that come."""
+    source, stats, played = rtp.clip("slices", COUNT, (64, 48)), Stats(), rtp.Played()
+    core = Core(PipelineSettings(), played.add, stats, live=True)
+    supervisor, shedder, order, waits, credit = core.supervisor, Shedder(core, stats), [], [], 1.0
+    supervisor._window, supervisor._patience = 1, 1e9
+
+    def work(now):
+        held, out = list(supervisor.waiting)[1:], supervisor.backlog
+        for _ in held:
+            supervisor.waiting.pop()
+        supervisor.feed(now)
+        while supervisor.backlog and out:
+            select.select([supervisor.connection.descriptor], [], [], 60)
+            supervisor.collect(now)
+        supervisor.waiting.extend(held)
+
+    packets = [p.but(flips=(110,) * (p.marker and p.picture % rtp.GOP > 0)) for p in rtp.send(source)]
+    try:
+        for datagram in rtp.datagrams(packets):
+            now, known = datagram.arrival, len(supervisor.waiting)
+            core.submit(core.intake.push(datagram))
+            for task in list(supervisor.waiting)[known:]:
+                task.submitted, credit = now, credit + 1 / slowness
+            shedder.apply(now)
+            order += [work for work, count in stats.shed.items() if count and work not in order]
+            waits += [now - task.submitted for task in supervisor.waiting]
+            while credit >= 1 and supervisor.waiting:
+                work(now)
+                credit -= 1
+        core.submit(core.intake.advance(math.inf))
+        while supervisor.backlog:
+            work(now)
+        core.flush_display()
+    finally:
+        supervisor.close()
+    assert sum(stats.frames.values()) == len(played.frames) + stats.shed["frames"] == COUNT
+    return order, max(waits)
+
+
+def test_nothing_is_shed_by_a_stream_that_keeps_up():
+    assert run(slowness=1)[0] == []
+
+
+@pytest.mark.parametrize("slowness", [2, 10])
+def test_work_is_shed_in_order_and_delay_stays_bounded(slowness):
+    order, longest_wait = run(slowness)
+    assert order == ["repair", "concealment", "frames", "pictures"] and longest_wait <= shedding.MAX_WAIT
+
+
+def test_what_waits_is_bounded_in_number(monkeypatch):
+    monkeypatch.setattr(shedding, "MAX_WAITING_PICTURES", 2)
+    order, longest_wait = run(slowness=10)
+    assert "pictures" in order and longest_wait < shedding.CHEAP_CONCEALMENT

@@ -1,0 +1,221 @@
+"""The kernels of concealment, each against plain numpy or a case whose answer is known by construction."""
+
+import numpy as np
+import pytest
+
+from receiver.worker.conceal import blockiness, candidates, network, published, sdmcb
+from receiver.worker.conceal.arrays import CODED, MATCHED, Picture, no_motion
+from receiver.worker.conceal.fusion import fuse
+from receiver.worker.conceal.history import Field
+from receiver.worker.conceal.lanes import LANES
+from receiver.worker.conceal.matching import match
+from receiver.worker.conceal.onset import onset_chances
+from receiver.worker.conceal.scene import EMPTY, FEATURES, KNOWN, Scene, work_space
+from tests.support import video
+from wire.h264.parameter_sets import ParameterSets
+from wire.h264.parser import SliceParser
+
+HEIGHT, WIDTH = 96, 128
+SHAPE = (HEIGHT // 16, WIDTH // 16)
+
+
+def textured():
+    flat = video.moving_clip(1, WIDTH, HEIGHT)[0].ravel().copy()
+    luma, chroma = np.split(flat, [HEIGHT * WIDTH])
+    return Picture(luma.reshape(HEIGHT, WIDTH), *chroma.reshape(2, HEIGHT // 2, WIDTH // 2), HEIGHT, WIDTH)
+
+
+def copy_of(picture):
+    return Picture(*(plane.copy() for plane in picture[:3]), *picture[3:])
+
+
+def sampled(plane, offset, axis, steps):
+    """The plane read `offset` / `steps` pixels further on, by H.264's filters, its edge repeating."""
+    whole, part = divmod(offset, steps)
+    half, unit = np.array([1, -5, 20, 20, -5, 1]) / 32, np.eye(6)
+    taps = [unit[2], (unit[2] + half) / 2, half, (unit[3] + half) / 2][part] if steps == 4 else None
+    taps = unit[2] * (1 - part / 8) + unit[3] * part / 8 if taps is None else taps
+    places = np.arange(plane.shape[axis]) + whole - 2
+    return sum(tap * plane.take(places + at, axis, mode="clip") for at, tap in enumerate(taps))
+
+
+def moved(picture, across, down):
+    planes = zip(picture[:3], (4, 8, 8), strict=True)
+    exact = (sampled(sampled(plane, across, 1, steps), down, 0, steps) for plane, steps in planes)
+    return Picture(*(np.clip(plane + 0.5, 0, 255).astype(np.uint8) for plane in exact), *picture[3:])
+
+
+def uniform(across, down):
+    motion = no_motion(HEIGHT, WIDTH)
+    motion.vectors[:], motion.origins[:] = (across, down), CODED
+    return motion
+
+
+def region(*slices):
+    result = np.zeros(SHAPE, np.bool_)
+    for each in slices:
+        result[each] = True
+    return result
+
+
+def assert_filled(picture, truth, start, hole):
+    for plane, true, before, size in zip(picture[:3], truth[:3], start[:3], (16, 8, 8), strict=True):
+        inside = hole.repeat(size, 0).repeat(size, 1)
+        assert np.abs(plane.astype(int) - true)[inside].max() <= 1
+        assert np.array_equal(plane[~inside], before[~inside])
+
+
+@pytest.mark.parametrize("vector", [(0, 0), (8, -4), (1, 2), (-7, 13), (3, -3), (-900, 2000)])
+def test_motion_copy_is_motion_compensation(vector):
+    past, hole = textured(), region(np.s_[0, :3], np.s_[3:, 5:])
+    start = Picture(*(np.zeros_like(plane) for plane in past[:3]), HEIGHT, WIDTH)
+    picture, now = copy_of(start), no_motion(HEIGHT, WIDTH)
+    published.motion_copy(picture, past, hole, uniform(*vector), now)
+    assert_filled(picture, moved(past, *vector), start, hole)
+    assert now.vectors[0, 0].tolist() == list(vector)
+
+
+@pytest.mark.parametrize("vector", [(0, 0), (12, -8), (6, 2), (-9, 5)])
+def test_matching_finds_a_known_motion(vector):
+    past, motion, wanted = textured(), no_motion(HEIGHT, WIDTH), region(np.s_[1:-1, 1:-1])
+    match(moved(past, *vector), past, wanted, motion, no_motion(HEIGHT, WIDTH))
+    assert np.array_equal(motion.origins[::2, ::2], MATCHED * wanted)
+    assert np.median(motion.vectors[motion.origins > 0], axis=0).tolist() == list(vector)
+    assert np.abs(motion.vectors[motion.origins > 0] - vector).max() <= 2
+
+
+def test_the_network_equals_matrix_products():
+    random = np.random.default_rng(0)
+    layers = [random.normal(size=shape).astype(np.float32) for shape in ((21, 48), (49, 16), (17, 32))]
+    inputs = values = random.normal(size=(5, 20)).astype(np.float32)
+    for layer in layers:
+        values = (sums := values @ layer[:-1] + layer[-1]).clip(0)
+    assert np.allclose(network.evaluate_rows(network.from_layers(layers), inputs), sums, atol=1e-3)
+
+
+def test_the_onset_is_where_the_scores_turn():
+    scores = np.zeros((7, 3), np.float32)
+    scores[:, 0] = [-5, -5, -5, 5, 5, 5, 0]
+    assert onset_chances(scores)[3] > 0.98
+
+
+def preferring(*chosen):
+    layers = [np.zeros((inputs + 1, LANES), np.float32) for inputs in (FEATURES, LANES, LANES)]
+    layers[-1][-1, list(chosen)] = 30
+    return network.from_layers(layers)
+
+
+def fused(truth, past, hole, weights, large=False, seam=1.0, **known):
+    start = copy_of(truth)
+    for plane, size in zip(start[:3], (16, 8, 8), strict=True):
+        plane[hole.repeat(size, 0).repeat(size, 1)] = 0
+    picture, shares = copy_of(start), np.zeros((hole.size, LANES), np.float32)
+    fields = {name: no_motion(HEIGHT, WIDTH) for name in ("now", "before", "after")}
+    facts = {"future": past, "future_share": 0.0, "future_scale": 0.0, "before_scale": 1.0, "after_scale": 1.0}
+    holds, trust = np.where(hole, EMPTY, KNOWN).astype(np.uint8), np.zeros((hole.size, 2), np.float32)
+    scene = Scene(picture, holds, trust, past, has_past=True, is_intra=False, is_large=large, **fields | facts | known)
+    work, canvas = work_space(HEIGHT, WIDTH)
+    fuse(scene, work._replace(seam=work.seam * np.float32(seam)), canvas, weights, shares)
+    assert not any(each.any() for each in canvas)
+    assert np.allclose(np.minimum(shares.sum(axis=1), 4 - 2 * large), (4 - 2 * large) * hole.ravel(), atol=0.01)
+    return picture, start
+
+
+HOLES = {"band": region(np.s_[2:4]), "corners": region(np.s_[:2, :2], np.s_[-1, -1]), "all": region(np.s_[:])}
+
+
+@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize("hole", HOLES.values(), ids=HOLES)
+@pytest.mark.parametrize(("candidate", "field"), [(candidates.BEFORE, "before"), (candidates.AFTER, "after")])
+def test_a_right_candidate_alone_gives_the_true_picture(candidate, field, hole, large):
+    past = textured()
+    truth = moved(past, 9, -6)
+    picture, start = fused(truth, past, hole, preferring(candidate), large, **{field: uniform(9, -6)})
+    assert_filled(picture, truth, start, hole)
+
+
+@pytest.mark.parametrize("candidate", [candidates.BEFORE_CORRECTED, candidates.INTERPOLATED, candidates.NEIGHBOUR])
+def test_motion_is_recovered_from_round_the_hole(candidate):
+    past, hole = textured(), HOLES["band"]
+    truth = moved(past, -5, 8)
+    picture, start = fused(truth, past, hole, preferring(candidate), now=uniform(-5, 8), before=uniform(20, 0))
+    assert_filled(picture, truth, start, hole)
+
+
+def test_two_candidates_of_equal_weight_give_their_mean():
+    past, hole = textured(), HOLES["band"]
+    mean = Picture(
+        *((a // 2 + b // 2 + (a & b & 1)) for a, b in zip(past[:3], moved(past, 16, 0)[:3], strict=True)), HEIGHT, WIDTH
+    )
+    picture, start = fused(
+        mean, past, hole, preferring(candidates.STILL, candidates.BEFORE), seam=0, before=uniform(16, 0)
+    )
+    assert_filled(picture, mean, start, hole)
+
+
+def test_a_b_picture_is_predicted_from_both_sides():
+    past, hole = textured(), region(np.s_[2:4, 2:6])
+    truth, future = moved(past, 8, 0), moved(past, 16, 0)
+    sides = {"future": future, "future_share": 0.5, "future_scale": -1.0, "before": uniform(16, 0), "before_scale": 0.5}
+    picture, start = fused(truth, past, hole, preferring(candidates.BEFORE), **sides)
+    assert_filled(picture, truth, start, hole)
+
+
+def test_spatial_interpolation_carries_a_ramp_across_the_hole():
+    ramps = (np.repeat(np.arange(HEIGHT // n, dtype=np.uint8)[:, None] * n, WIDTH // n, 1) for n in (1, 2, 2))
+    truth, hole = Picture(*ramps, HEIGHT, WIDTH), HOLES["band"]
+    picture, start = fused(truth, textured(), hole, preferring(candidates.SPATIAL), seam=0)
+    assert_filled(picture, truth, start, hole)
+
+
+def test_a_change_of_brightness_is_carried_over_the_seam_and_fades():
+    past = Picture(*(plane // 2 for plane in textured()[:3]), HEIGHT, WIDTH)
+    truth = past._replace(luma=past.luma + 40)
+    picture, _ = fused(truth, past, region(np.s_[1:5]), preferring(candidates.STILL))
+    added = (picture.luma.astype(int) - past.luma)[16:48, 40]
+    assert np.abs(added[:16] - 40 * work_space(HEIGHT, WIDTH)[0].seam.sum(axis=0)).max() <= 1
+    assert not added[16:].any()
+
+
+def test_the_fitted_network_rejects_a_stale_copy_by_the_holes_edges():
+    past, hole = textured(), HOLES["band"]
+    truth = moved(past, 14, 6)
+    picture, _ = fused(truth, past, hole, network.read("fusion"), now=uniform(14, 6), before=uniform(0, 0))
+    assert video.psnr(picture.luma[32:64], truth.luma[32:64]) > video.psnr(past.luma[32:64], truth.luma[32:64]) + 15
+
+
+def test_the_measures_of_a_macroblock_equal_their_definitions():
+    past, row, column = textured(), 2, 3
+    picture = moved(past, 8, 0)
+    block = picture.luma[32:48, 48:64]
+    block += 3
+    table, sides = np.zeros((1, blockiness.MEASURES), np.float32), np.zeros((*SHAPE, 4), np.int32)
+    holds, motion = np.full(SHAPE, KNOWN, np.uint8), uniform(8, 0)
+    holds[row + 1, column] = EMPTY
+    blockiness.measure(
+        picture, past, holds, motion, uniform(2, 1), np.array([row * SHAPE[1] + column], np.int32), table, sides
+    )
+    expected = {
+        blockiness.MISMATCH: 3,
+        blockiness.BRIGHTER: 3,
+        blockiness.MISMATCH_ABOVE: 0,
+        blockiness.CHROMA_MISMATCH: 0,
+        blockiness.VECTOR_CHANGE: 7,
+        blockiness.STILL_MISMATCH: np.abs(block.astype(int) - past.luma[32:48, 48:64]).mean(),
+        blockiness.TEXTURE: np.abs(np.diff(block.astype(int), axis=0)).mean(),
+        blockiness.STEP: np.abs(block[0].astype(int) - picture.luma[31, 48:64]).mean(),
+    }
+    assert {name: table[0, name] for name in expected} == pytest.approx(expected, abs=1e-3)
+    assert sides[row, column].tolist() == (sdmcb.mcb(picture.luma, past.luma)[row, column] * [1, 1, 0, 1]).tolist()
+
+
+def test_a_pictures_motion_is_read_from_the_slices_that_are_wanted():
+    base = textured()
+    frames = [np.concatenate([p.ravel() for p in moved(base, 8 * n, 0)[:3]]).reshape(-1, WIDTH) for n in range(2)]
+    (first, slices), _ = video.encode(frames, x264="qp=20:slices=3")
+    sets = ParameterSets(first)
+    field = Field(SliceParser(sets.sps[0]), sets, [(16 * at, 16, data) for at, data in enumerate(slices)])
+    motion = field.read(region(np.s_[3, 4]))
+    assert np.flatnonzero(motion.origins.any(axis=1)).tolist() == [4, 5, 6, 7]
+    assert np.median(motion.vectors[motion.origins > 0], axis=0).tolist() == [8, 0]
+    assert not motion.origins[6:, 10:].any()
