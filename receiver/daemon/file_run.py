@@ -15,7 +15,7 @@ from receiver.daemon.report import Report, summary
 from receiver.daemon.signals import STOP_SIGNALS
 from receiver.frame import Frame
 from receiver.inputs.locations import FileSource
-from receiver.inputs.media_file import Recording, StoppedError
+from receiver.inputs.media_file import MediaFile, StoppedError
 from receiver.outputs.group import Outputs
 from receiver.pipeline.offline import Pipeline
 from receiver.stats import Stats
@@ -53,11 +53,11 @@ class FileRun:
         self._stopped = True
         signal.signal(number, signal.SIG_DFL)  # a second one does not wait
 
-    def _open(self, stack: contextlib.ExitStack) -> Recording:
+    def _open(self, stack: contextlib.ExitStack) -> MediaFile:
         config, stream, source = self._config, self._stream, self._stream.input.source
         assert isinstance(source, FileSource)
         recording = stack.enter_context(
-            Recording(source, stream.input.description, stream.input.stream_number, lambda: self._stopped)
+            MediaFile(source, stream.input.description, stream.input.stream_number, lambda: self._stopped)
         )
         outputs = stack.enter_context(Outputs(stream.name, stream.outputs, stream.output_settings, live=False))
         self._writers.append(outputs.write)
@@ -76,7 +76,7 @@ class FileRun:
         self._writers.append(lambda frame: show(recording.position, f"{self._frames} frames"))
         return recording
 
-    def _play(self, recording: Recording, pipeline: Pipeline) -> None:
+    def _play(self, recording: MediaFile, pipeline: Pipeline) -> None:
         with contextlib.suppress(StoppedError):
             for _ in recording.feed(pipeline):
                 if self._stopped:

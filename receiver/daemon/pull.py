@@ -13,7 +13,7 @@ from receiver.daemon.config import InputConfig
 from receiver.daemon.live_receiver import InputCounts, LiveReceiver
 from receiver.frame import Frame
 from receiver.inputs.locations import FileSource
-from receiver.inputs.media_file import Recording
+from receiver.inputs.media_file import MediaFile
 from receiver.pipeline.offline import Pipeline
 from receiver.stats import Stats
 from wire.errors import InputError
@@ -25,7 +25,7 @@ def file_frames(config: InputConfig, source: FileSource, warnings: list[str]) ->
     """Adds to `warnings` at the file's end."""
     waiting: deque[Frame] = deque()
     with (
-        Recording(source, config.description, config.stream_number) as recording,
+        MediaFile(source, config.description, config.stream_number) as recording,
         Pipeline(config.pipeline, lambda frame: waiting.append(frame.detached())) as pipeline,
     ):
         for _ in recording.feed(pipeline):

@@ -94,7 +94,7 @@ def _refusal(source: FileSource, kind: FileKind) -> InputError:
     return InputError(f"{source} is {kind}{advice}")
 
 
-class Recording:
+class MediaFile:
     """Reads raise StoppedError once `stopped()` is true."""
 
     def __init__(

@@ -19,7 +19,7 @@ def _carries_video(payload: bytes) -> bool:
     return len(payload) > 1 and payload[0] & 0x1F in (0, nal.SLICE, nal.IDR, nal.STAP_A, nal.FU_A)
 
 
-class Stranger:
+class CandidateSource:
     def __init__(self, first: Packet) -> None:
         self.ssrc, self.payload_type = first.ssrc, first.payload_type
         self.packets: deque[Packet] = deque()
@@ -54,7 +54,7 @@ class Stranger:
     def is_clear(self) -> bool:
         return self.survey.payloads >= _CLEAR_PAYLOADS
 
-    def ended_before(self, other: Stranger) -> bool:
+    def ended_before(self, other: CandidateSource) -> bool:
         return self.heard <= other._met
 
     def interrupted(self) -> None:

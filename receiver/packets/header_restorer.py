@@ -53,7 +53,7 @@ def _remember(habits: dict[Habit, None], habit: Habit) -> None:
         del habits[next(iter(habits))]
 
 
-class Restorer:
+class RtpHeaderRestorer:
     def __init__(self, integrity: Integrity, trust_checksum: bool) -> None:
         self._integrity, self._trust_checksum = integrity, trust_checksum
         self._layouts: dict[_Layout, None] = {}

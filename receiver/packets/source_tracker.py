@@ -13,7 +13,7 @@ import math
 from collections import deque
 
 from receiver.codecs.payload_kind import ADVICE, H264, classify, starts_sequence
-from receiver.packets.candidate_source import Stranger
+from receiver.packets.candidate_source import CandidateSource
 from receiver.packets.jitter_buffer import MAX_DROPOUT, MAX_STEP, JitterBuffer
 from receiver.packets.packet import Evidence, Packet, bits_apart
 from receiver.stats import Reception, Stats
@@ -30,7 +30,7 @@ _FIRST_DYNAMIC_TYPE = 35  # those below are assigned to other codecs (RFC 3551)
 _SAME_SSRC_BITS = 6
 
 
-class Sources:
+class SourceTracker:
     def __init__(self, latency: float, wait_at_damage: bool, payload_types: frozenset[int], stats: Stats) -> None:
         self.payload_types = payload_types
         self.foreign_kind: str | None = None  # what came instead of H.264
@@ -40,7 +40,7 @@ class Sources:
         self._former: tuple[int, JitterBuffer, float] | None = None  # SSRC, buffer and end, before a restart
         self._rewound_to = -1  # the sequence number that would confirm a step back
         self._last: Packet | None = None  # the current source's latest intact packet
-        self._strangers: dict[tuple[int, int], Stranger] = {}
+        self._strangers: dict[tuple[int, int], CandidateSource] = {}
         self._damaged: deque[Packet] = deque()
         self._released: list[Packet] = []
 
@@ -164,7 +164,7 @@ class Sources:
             if len(self._strangers) == MAX_STRANGERS:
                 least = min(self._strangers, key=lambda other: self._strangers[other].survey.payloads)
                 self._discard(self._strangers.pop(least), math.inf)
-            self._strangers[key] = Stranger(packet)
+            self._strangers[key] = CandidateSource(packet)
         stranger = self._strangers[key]
         self._stats.packets["invalid"] += stranger.add(packet)
         stranger.is_rewind = is_rewind
@@ -177,7 +177,7 @@ class Sources:
             while self._adopt_any(packet.arrival, stranger):
                 pass
 
-    def _is_wanted(self, stranger: Stranger, now: float) -> bool:
+    def _is_wanted(self, stranger: CandidateSource, now: float) -> bool:
         payload_type, kind = stranger.payload_type, stranger.survey.kind()
         expected = payload_type in self.payload_types or (stranger.ssrc, payload_type) == self._key()
         if not stranger.packets or (kind != H264 and (kind or not expected)):
@@ -190,7 +190,7 @@ class Sources:
             return stranger.has_sequence_start
         return stranger.has_sequence_start or (stranger.has_slices and (stranger.is_clear() or now == math.inf))
 
-    def _has_changed_type(self, stranger: Stranger, now: float) -> bool:
+    def _has_changed_type(self, stranger: CandidateSource, now: float) -> bool:
         """FEC may look like video, but does not go on for pictures in a row with no video between."""
         last = stranger.packets[-1]
         lasted = stranger.pictures >= RESTART_PICTURES or (now == math.inf and not self._goes_on(last))
@@ -200,7 +200,7 @@ class Sources:
         """Whether it is of the current source's last picture."""
         return self._last is not None and packet.timestamp == self._last.timestamp
 
-    def _may_take_over(self, stranger: Stranger, now: float) -> bool:
+    def _may_take_over(self, stranger: CandidateSource, now: float) -> bool:
         if stranger.is_rewind:
             return True
         if not self._is_wanted(stranger, now):
@@ -229,7 +229,7 @@ class Sources:
         step = buffer.index(packet.seq) - buffer.highest
         return packet.ssrc != self._ssrc and self._goes_on(packet) and 0 < step < MAX_STEP
 
-    def _adopt_any(self, now: float, successor: Stranger | None = None) -> bool:
+    def _adopt_any(self, now: float, successor: CandidateSource | None = None) -> bool:
         """Adopts the earliest stranger that may take over, or that `successor` has already outlived."""
         for key, stranger in self._strangers.items():
             outlived = successor and not stranger.is_rival and self._last and stranger.ended_before(successor)
@@ -239,7 +239,7 @@ class Sources:
                 return stranger is not successor
         return False
 
-    def _adopt(self, stranger: Stranger) -> None:
+    def _adopt(self, stranger: CandidateSource) -> None:
         first = stranger.packets[0]
         if first.ssrc != self._ssrc:
             self._stats.jitter = 0.0  # no statistics carry over (RFC 3550, 6.4.1)
@@ -282,6 +282,6 @@ class Sources:
                 self.foreign_kind = self.foreign_kind or kind
             self._discard(stranger, math.inf)
 
-    def _discard(self, stranger: Stranger, before: float) -> None:
+    def _discard(self, stranger: CandidateSource, before: float) -> None:
         own = (stranger.ssrc, stranger.payload_type) == self._key()
         self._stats.packets["late" if own else "invalid"] += stranger.drop(before)

@@ -8,9 +8,9 @@ from receiver.codecs.coded import CodedPicture, Unit
 from receiver.codecs.h264.assembler import Assembler
 from receiver.codecs.h264.depacketizer import Depacketizer
 from receiver.codecs.payload_kind import ADVICE, INTERLEAVED
-from receiver.packets.header_restorer import Restorer
+from receiver.packets.header_restorer import RtpHeaderRestorer
 from receiver.packets.integrity import Integrity
-from receiver.packets.source_tracker import Sources
+from receiver.packets.source_tracker import SourceTracker
 from receiver.settings import Conceal, PipelineSettings, Repair
 from receiver.stats import Stats
 from wire.datagram import Datagram
@@ -25,8 +25,10 @@ class Intake:
     def __init__(self, settings: PipelineSettings, stats: Stats, live: bool) -> None:
         ordinary = settings.conceal == Conceal.DROP
         self.integrity = Integrity(correct=settings.repair != Repair.OFF and not ordinary)
-        self.sources = Sources(settings.latency, settings.retransmission, settings.payload_types, stats)
-        self._restorer = Restorer(self.integrity, trust_checksum=settings.repair == Repair.SEARCH and not ordinary)
+        self.sources = SourceTracker(settings.latency, settings.retransmission, settings.payload_types, stats)
+        self._restorer = RtpHeaderRestorer(
+            self.integrity, trust_checksum=settings.repair == Repair.SEARCH and not ordinary
+        )
         self._depacketizer = Depacketizer(keep_damaged=not ordinary)
         self.assembler = Assembler(ParameterSets(settings.parameter_sets), eager=live)
         self._stats = stats

@@ -21,7 +21,7 @@ from receiver.daemon import logs
 from receiver.daemon.options import OPTIONS, Option
 from receiver.daemon.signals import STOP_SIGNALS
 from receiver.inputs.locations import FileSource
-from receiver.inputs.media_file import Recording
+from receiver.inputs.media_file import MediaFile
 from receiver.outputs.specs import for_stream
 from receiver.sandbox.spawner import prestart
 from wire.errors import InputError
@@ -51,7 +51,7 @@ def _flag(option: Option) -> click.Option:
 def _list_streams(config: configuration.Config) -> None:
     stream = next(iter(config.streams.values())).input
     if isinstance(stream.source, FileSource):
-        with Recording(stream.source, stream.description) as recording:
+        with MediaFile(stream.source, stream.description) as recording:
             if recording.capture is not None:
                 click.echo("\n".join(map(str, recording.capture.list_streams())))
                 for warning in recording.warnings():
@@ -64,7 +64,7 @@ def _check(config: configuration.Config) -> None:
     """What only this machine or its environment may lack is a warning, since the file may be meant for another."""
     for stream in config.streams.values():
         if isinstance(source := stream.input.source, FileSource) and Path(source.path).is_file():
-            Recording(source).close()
+            MediaFile(source).close()
         for spec in (*stream.outputs, stream.report or "-"):
             if "://" not in spec and not (folder := Path(for_stream(spec, stream.name)).parent).is_dir():
                 log.warning("there is no folder %s, so %s cannot be written", folder, spec)

@@ -12,7 +12,7 @@ import av
 import numpy as np
 
 from receiver.inputs.locations import FileSource
-from receiver.inputs.media_file import Recording
+from receiver.inputs.media_file import MediaFile
 from receiver.packets.packet import flipped
 from receiver.pipeline.intake import Intake
 from receiver.pipeline.offline import Pipeline
@@ -186,7 +186,7 @@ def play_capture(packets, **settings):
     """As `rtpmend receive` plays a file."""
     with tempfile.TemporaryDirectory() as folder:
         path = captures.write(Path(folder, "sent.pcap"), [(each, captures.TARGET) for each in datagrams(packets)])
-        with Recording(FileSource(str(path))) as recording:
+        with MediaFile(FileSource(str(path))) as recording:
             return _run(lambda pipeline: list(recording.feed(pipeline)), settings)
 
 

@@ -11,7 +11,7 @@ from receiver.sandbox.memory import FrameMemory
 from receiver.settings import Conceal
 from receiver.worker.conceal import network
 from receiver.worker.conceal.arrays import Floats
-from receiver.worker.conceal.auto import Auto, Patient
+from receiver.worker.conceal.auto import Auto, ConcealmentInput
 from receiver.worker.conceal.fusion import fuse
 from receiver.worker.conceal.lanes import LANES
 from receiver.worker.conceal.scene import Scene, work_space
@@ -34,13 +34,13 @@ class TrustsNothingDamaged(Auto):
 
 
 class WithoutNextPicture(Auto):
-    def conceal(self, patient: Patient) -> None:
-        super().conceal(patient._replace(following=None))
+    def conceal(self, flawed: ConcealmentInput) -> None:
+        super().conceal(flawed._replace(following=None))
 
 
 class WithoutDecoderGuess(Auto):
-    def conceal(self, patient: Patient) -> None:
-        super().conceal(patient._replace(is_guessed=False))
+    def conceal(self, flawed: ConcealmentInput) -> None:
+        super().conceal(flawed._replace(is_guessed=False))
 
 
 class OtherFusion(Auto):

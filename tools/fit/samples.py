@@ -20,7 +20,7 @@ from receiver.stats import Stats
 from receiver.timing.cadence import Cadence
 from receiver.worker.conceal import onset
 from receiver.worker.conceal.arrays import Floats, Ints, Picture
-from receiver.worker.conceal.auto import Auto, Patient
+from receiver.worker.conceal.auto import Auto, ConcealmentInput
 from receiver.worker.conceal.candidates import AVAILABLE, add_candidate, propose
 from receiver.worker.conceal.clues import describe
 from receiver.worker.conceal.fusion import LUMA_BELL, try_edges
@@ -73,10 +73,10 @@ class Teacher(Auto):
         super().__init__(history)
         self._lesson = lesson
 
-    def conceal(self, patient: Patient) -> None:
-        self._truth = self._lesson.truth_of(patient)
-        super().conceal(patient._replace(is_guessed=patient.is_guessed and self._lesson.random.random() < 0.6))
-        copy_planes(patient.picture[:3], self._truth[:3])
+    def conceal(self, flawed: ConcealmentInput) -> None:
+        self._truth = self._lesson.truth_of(flawed)
+        super().conceal(flawed._replace(is_guessed=flawed.is_guessed and self._lesson.random.random() < 0.6))
+        copy_planes(flawed.picture[:3], self._truth[:3])
 
     def trust(self, scene: Scene, stretch: Stretch) -> Floats:
         rows, columns = scene.holds.shape
@@ -111,8 +111,8 @@ class Lesson:
         self.samples, self.random = samples, np.random.default_rng(seed)
         self._memory = FrameMemory.create(1 << 20)
 
-    def truth_of(self, patient: Patient) -> Picture:
-        is_stand_in = not patient.is_guessed and self._shown + 1 < self._index and not patient.is_reordered
+    def truth_of(self, flawed: ConcealmentInput) -> Picture:
+        is_stand_in = not flawed.is_guessed and self._shown + 1 < self._index and not flawed.is_reordered
         self._shown = self._shown + 1 if is_stand_in else self._index
         return self._stream.truth[self._shown]
 

@@ -11,7 +11,7 @@ from receiver.frame import MacroblockSource
 from receiver.worker.conceal import candidates, network, onset
 from receiver.worker.conceal.arrays import NO_VECTOR, Bytes, Floats, Picture, no_motion
 from receiver.worker.conceal.fusion import fuse
-from receiver.worker.conceal.history import Field, History
+from receiver.worker.conceal.history import History, MotionField
 from receiver.worker.conceal.lanes import LANES
 from receiver.worker.conceal.matching import match
 from receiver.worker.conceal.regions import grown
@@ -34,12 +34,12 @@ _SOURCES = _source_of_each_candidate()
 _nothing = functools.lru_cache(maxsize=1)(no_motion)  # never written to
 
 
-class Patient(NamedTuple):
+class ConcealmentInput(NamedTuple):
     picture: Picture
     time: int
     sources: Bytes  # (rows, columns), as in `Findings`; concealment replaces MISSING and DAMAGED with what it chose
-    field: Field
-    following: Field | None = None  # the next picture's motion
+    field: MotionField
+    following: MotionField | None = None  # the next picture's motion
     stretches: tuple[Stretch, ...] = ()
     is_intra: bool = False
     is_guessed: bool = True  # libavcodec has concealed what is missing
@@ -50,11 +50,11 @@ class Auto:
     def __init__(self, history: History) -> None:
         self._history = history
 
-    def conceal(self, patient: Patient) -> None:
-        scene, sources = self.scene(patient), patient.sources
-        for stretch in patient.stretches:
+    def conceal(self, flawed: ConcealmentInput) -> None:
+        scene, sources = self.scene(flawed), flawed.sources
+        for stretch in flawed.stretches:
             scene.trust[stretch.addresses] = 1 if stretch.is_spared else self.trust(scene, stretch)
-        for stretch in patient.stretches:
+        for stretch in flawed.stretches:
             scene.holds.ravel()[stretch.addresses[scene.trust[stretch.addresses, 0] >= TRUSTED]] = KNOWN
         hole = scene.holds != KNOWN
         if not hole.any():
@@ -73,11 +73,11 @@ class Auto:
         fuse(scene, *work_space(scene.picture.height, scene.picture.width), _FUSION, shares)
         return shares
 
-    def scene(self, patient: Patient) -> Scene:
-        picture, sources, time = patient.picture, patient.sources, patient.time
+    def scene(self, flawed: ConcealmentInput) -> Scene:
+        picture, sources, time = flawed.picture, flawed.sources, flawed.time
         holds = np.zeros_like(sources)
         holds[sources == MacroblockSource.DAMAGED] = DOUBTFUL
-        holds[sources == MISSING] = GUESSED if patient.is_guessed else EMPTY
+        holds[sources == MISSING] = GUESSED if flawed.is_guessed else EMPTY
         past, nothing = self._history.past(time), _nothing(picture.height, picture.width)
         future = self._history.future(time) if past and past.time < time else None
         around, before, before_scale, share, scale = grown(holds != KNOWN), nothing, 1.0, 0.0, 0.0
@@ -85,11 +85,11 @@ class Auto:
             # A B picture lies on the way of the next picture's vectors.
             guide = future or past
             before = guide.motion(around)
-            if patient.is_reordered and guide.span > 0 and time > past.time:
+            if flawed.is_reordered and guide.span > 0 and time > past.time:
                 before_scale = min((time - past.time) / guide.span, _MAX_SCALE)
             if future:
                 share, scale = (time - past.time) / (future.time - past.time), (time - future.time) / (time - past.time)
-        after = patient.following.read(around) if patient.following else nothing
+        after = flawed.following.read(around) if flawed.following else nothing
         return Scene(
             picture=picture,
             holds=holds,
@@ -98,13 +98,13 @@ class Auto:
             future=future.picture if future else picture,
             future_share=share,
             future_scale=max(scale, -_MAX_SCALE),
-            now=patient.field.read(around),
+            now=flawed.field.read(around),
             before=before,
             before_scale=before_scale,
             after=after,
-            after_scale=float(patient.following is not None),
+            after_scale=float(flawed.following is not None),
             has_past=past is not None,
-            is_intra=patient.is_intra,
+            is_intra=flawed.is_intra,
             is_large=holds.size > LARGE,
         )
 

@@ -48,7 +48,7 @@ def _gather(
             motion.origins[row, column] = CODED * (scale > 0)
 
 
-class Field:
+class MotionField:
     """A picture's motion, filled in on demand."""
 
     def __init__(self, parser: SliceParser, sets: ParameterSets, unread: Iterable[tuple[int, int, bytes]] = ()) -> None:
@@ -96,7 +96,7 @@ class Field:
 class Remembered:
     __slots__ = ("field", "its_past", "picture", "span", "time")
 
-    def __init__(self, picture: Picture, time: int, field: Field, past: Remembered | None) -> None:
+    def __init__(self, picture: Picture, time: int, field: MotionField, past: Remembered | None) -> None:
         self.picture, self.time, self.field = picture, time, field
         self.its_past: Picture | None = past.picture if past else None
         self.span: int = time - past.time if past else 0
@@ -114,7 +114,7 @@ class History:
     def __init__(self) -> None:
         self._pictures: deque[Remembered] = deque(maxlen=KEPT)
 
-    def add(self, picture: Picture, time: int, field: Field) -> None:
+    def add(self, picture: Picture, time: int, field: MotionField) -> None:
         self._pictures.append(Remembered(picture, time, field, self.past(time)))
 
     def past(self, time: int) -> Remembered | None:

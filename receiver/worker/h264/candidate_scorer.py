@@ -18,7 +18,7 @@ _CLEARLY_BETTER = 150.0  # in SDMCB, than a slice that is valid as it came
 _MISMATCH_WEIGHT = 16  # a macroblock's mean difference from its match counts like a border's mean step
 
 
-class Judge:
+class CandidateScorer:
     def __init__(self, trial: Trial, past: Picture | None, budget: int) -> None:
         self._trial, self._past, self._budget = trial, past, budget
 

@@ -16,7 +16,7 @@ from receiver.worker.h264.sequence import Sequence
 from wire.h264.slice_header import SliceHeader
 
 
-class HeadStart:
+class EarlyKeyframeDecoder:
     """For one IDR picture."""
 
     def __init__(self, sequence: Sequence) -> None:

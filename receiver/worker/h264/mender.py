@@ -11,8 +11,8 @@ from receiver.frame import MacroblockSource
 from receiver.settings import Conceal
 from receiver.worker.conceal import published
 from receiver.worker.conceal.arrays import Picture, grey_picture
-from receiver.worker.conceal.auto import Auto, Patient
-from receiver.worker.conceal.history import Field, Remembered
+from receiver.worker.conceal.auto import Auto, ConcealmentInput
+from receiver.worker.conceal.history import MotionField, Remembered
 from receiver.worker.conceal.regions import Region, copy_region
 from receiver.worker.h264.libavcodec import Decoded
 from receiver.worker.h264.repair.findings import MISSING, Findings, in_order
@@ -31,8 +31,8 @@ class Mender:
     auto: Auto
     trial: Trial
     findings: Findings
-    field: Field
-    following: Field | None
+    field: MotionField
+    following: MotionField | None
     time: int
     is_reordered: bool
     conceal_seconds: float = 0.0
@@ -85,7 +85,9 @@ class Mender:
         if self.mode == Conceal.AUTO:
             header, stretches = self.findings.header, tuple(self.findings.stretches)
             facts = header.intra, self._has_guess, self.is_reordered
-            self.auto.conceal(Patient(picture, self.time, self.sources, self.field, self.following, stretches, *facts))
+            self.auto.conceal(
+                ConcealmentInput(picture, self.time, self.sources, self.field, self.following, stretches, *facts)
+            )
         elif self.mode in AS_DECODED or not past:
             if not self._has_guess:
                 copy_region(picture, self._past(), hole)

@@ -15,8 +15,8 @@ from receiver.sandbox.messages import Effort, Job, Seed
 from receiver.settings import Conceal
 from receiver.worker.conceal import published
 from receiver.worker.conceal.arrays import Bytes
-from receiver.worker.conceal.auto import Auto, Patient
-from receiver.worker.conceal.history import Field, History
+from receiver.worker.conceal.auto import Auto, ConcealmentInput
+from receiver.worker.conceal.history import History, MotionField
 from receiver.worker.h264 import stand_ins
 from receiver.worker.h264.continuity import Continuity, Loss
 from receiver.worker.h264.inheritance import Inheritance
@@ -35,15 +35,15 @@ def extents(picture: CodedPicture, macroblocks: int) -> Iterator[tuple[int, int,
         yield first, following - first, data
 
 
-def onward_motion(following: CodedPicture | None, sequence: Sequence, timeline: Timeline) -> Field | None:
+def onward_motion(following: CodedPicture | None, sequence: Sequence, timeline: Timeline) -> MotionField | None:
     """Only a P picture that comes straight after says how the content moves on."""
     if not following or timeline.is_reordered or nal.nal_type(following.slices[0].data) != nal.SLICE:
         return None
-    return Field(sequence.parser, sequence.sets, extents(following, sequence.parser.mb_count))
+    return MotionField(sequence.parser, sequence.sets, extents(following, sequence.parser.mb_count))
 
 
 @dataclass
-class Bridge:
+class MissingReferences:
     memory: FrameMemory
     auto: Callable[[History], Auto]
     timeline: Timeline
@@ -51,7 +51,9 @@ class Bridge:
     inheritance: Inheritance
     seed: Seed | None = None
 
-    def cross(self, job: Job, sequence: Sequence, header: SliceHeader, last: SliceHeader | None, loss: Loss) -> int:
+    def fill_missing_references(
+        self, job: Job, sequence: Sequence, header: SliceHeader, last: SliceHeader | None, loss: Loss
+    ) -> int:
         """From the `last` picture to that of `header`. Returns how many stand-ins were also made into frames."""
         if not last:
             self._start(sequence, header)
@@ -77,8 +79,10 @@ class Bridge:
                 slot.macroblocks[:] = sources
         return made
 
-    def _paint(self, mode: Conceal, sequence: Sequence, decoded: Decoded, when: int, following: Field | None) -> Bytes:
-        picture, field = sequence.picture(decoded.planes), Field(sequence.parser, sequence.sets)
+    def _paint(
+        self, mode: Conceal, sequence: Sequence, decoded: Decoded, when: int, following: MotionField | None
+    ) -> Bytes:
+        picture, field = sequence.picture(decoded.planes), MotionField(sequence.parser, sequence.sets)
         sources = np.full((sequence.layout.rows, sequence.layout.columns), MISSING, np.uint8)
         if mode == Conceal.MOTION_COPY and (past := sequence.history.past(when)):
             everywhere = sources == MISSING
@@ -86,8 +90,10 @@ class Bridge:
             sources[:] = MacroblockSource.MOTION_COPY
         else:
             reordered = self.timeline.is_reordered
-            patient = Patient(picture, when, sources, field, following, is_guessed=False, is_reordered=reordered)
-            self.auto(sequence.history).conceal(patient)
+            flawed = ConcealmentInput(
+                picture, when, sources, field, following, is_guessed=False, is_reordered=reordered
+            )
+            self.auto(sequence.history).conceal(flawed)
         sequence.history.add(picture, when, field)
         return sources
 
@@ -103,4 +109,6 @@ class Bridge:
             if (decoded := stand_ins.decode_empty(sequence, stand_in)) and seed:
                 copy_planes(decoded.planes, self.memory.slot(seed.slot, seed.layout).planes)
                 if sequence.is_mendable:
-                    sequence.history.add(sequence.picture(decoded.planes), when, Field(sequence.parser, sequence.sets))
+                    sequence.history.add(
+                        sequence.picture(decoded.planes), when, MotionField(sequence.parser, sequence.sets)
+                    )

@@ -16,15 +16,15 @@ from receiver.sandbox.messages import EarlySlices, Effort, Job, Reply, Status, T
 from receiver.settings import Conceal, Repair
 from receiver.worker.conceal.arrays import Bytes
 from receiver.worker.conceal.auto import Auto
-from receiver.worker.conceal.history import Field, History
+from receiver.worker.conceal.history import History, MotionField
 from receiver.worker.h264 import budgets, unparsed
-from receiver.worker.h264.candidate_scorer import Judge
+from receiver.worker.h264.candidate_scorer import CandidateScorer
 from receiver.worker.h264.continuity import Continuity
-from receiver.worker.h264.early_keyframe import HeadStart
+from receiver.worker.h264.early_keyframe import EarlyKeyframeDecoder
 from receiver.worker.h264.inheritance import Inheritance
 from receiver.worker.h264.libavcodec import Decoded, copy_planes
 from receiver.worker.h264.mender import AS_DECODED, Mender
-from receiver.worker.h264.missing_references import Bridge, extents, onward_motion
+from receiver.worker.h264.missing_references import MissingReferences, extents, onward_motion
 from receiver.worker.h264.repair.examiner import Examiner
 from receiver.worker.h264.repair.headers import HeaderRestorer
 from receiver.worker.h264.repair.search import Search
@@ -48,9 +48,13 @@ def _needs_examining(picture: CodedPicture, header: SliceHeader | None) -> bool:
 
 
 def _decode_intact(
-    picture: CodedPicture, sequence: Sequence, header: SliceHeader, head_start: HeadStart | None, sources: Bytes
+    picture: CodedPicture,
+    sequence: Sequence,
+    header: SliceHeader,
+    early_keyframe: EarlyKeyframeDecoder | None,
+    sources: Bytes,
 ) -> Decoded | None:
-    if not (decoded := head_start.finish(sequence, picture, header) if head_start else None):
+    if not (decoded := early_keyframe.finish(sequence, picture, header) if early_keyframe else None):
         parts = (sorted(part, key=_FIRST_MB) for part in unparsed.fields_of(picture))
         decoded = sequence.decode(*([each.data for each in part] for part in parts))
     sources.fill(MacroblockSource.DECODER_GUESS * bool(decoded and decoded.has_errors))
@@ -66,25 +70,25 @@ class StreamDecoder:
         self._last: SliceHeader | None = None
         self._timeline, self._continuity, self._inheritance = Timeline(), Continuity(), Inheritance()
         self._restorer, self._wary = HeaderRestorer(), 0
-        self._head_start: HeadStart | None = None
+        self._early_keyframe: EarlyKeyframeDecoder | None = None
         self._sees_damage = False  # checksums work on this link, and miss too little to be worth parsing for
-        self._bridge = Bridge(memory, auto, self._timeline, self._continuity, self._inheritance)
+        self._missing_references = MissingReferences(memory, auto, self._timeline, self._continuity, self._inheritance)
 
     @property
     def layout(self) -> Layout | None:
         return self._sequence.layout if self._sequence else None
 
     def start_early(self, early: EarlySlices) -> None:
-        if not early.first and self._sequence and HeadStart.suits(self._sequence):
-            self._head_start = HeadStart(self._sequence)
-        if self._head_start and early.first == len(self._head_start.slices):
-            self._head_start.feed(early.slices)
+        if not early.first and self._sequence and EarlyKeyframeDecoder.suits(self._sequence):
+            self._early_keyframe = EarlyKeyframeDecoder(self._sequence)
+        if self._early_keyframe and early.first == len(self._early_keyframe.slices):
+            self._early_keyframe.feed(early.slices)
 
     def run(self, job: Job) -> Reply:
         started, picture = time.perf_counter(), job.picture
-        head_start, self._head_start = self._head_start, None
+        early_keyframe, self._early_keyframe = self._early_keyframe, None
         sequence = self._enter(job)
-        field = Field(sequence.parser, self._sets)
+        field = MotionField(sequence.parser, self._sets)
         header = self._sound_header(job)
         examiner = self._examiner(job, sequence, field) if self._wary or _needs_examining(picture, header) else None
         header = header or (examiner.lead_header() if examiner else None)
@@ -93,7 +97,7 @@ class StreamDecoder:
 
         loss = self._continuity.loss(picture, header)
         started_again = loss.took_idr
-        made = self._bridge.cross(job, sequence, header, self._last, loss)
+        made = self._missing_references.fill_missing_references(job, sequence, header, self._last, loss)
         when = self._timeline.count(header, after_loss=self._continuity.bounds(picture)[1] > 0 or picture.restarts)
         started_again |= self._timeline.started_again
         if picture.second_field:
@@ -106,7 +110,7 @@ class StreamDecoder:
         mendable = sequence.is_mendable and sequence.parser.supports(header.sps, header)
         decoded = mender = None
         if not examiner:
-            decoded = _decode_intact(picture, sequence, header, head_start, slot.macroblocks)
+            decoded = _decode_intact(picture, sequence, header, early_keyframe, slot.macroblocks)
             if mendable and decoded and decoded.has_errors:  # damage that no checksum showed
                 examiner = self._examiner(job, sequence, field)
                 examiner.distrusts = examiner.is_decoded = True
@@ -146,7 +150,7 @@ class StreamDecoder:
             self._last, self._restorer, self._wary = None, HeaderRestorer(), 0
         self._sequence.update(self._sets, sps)
         if job.seed:
-            self._continuity.place, self._bridge.seed = job.seed.place, job.seed
+            self._continuity.place, self._missing_references.seed = job.seed.place, job.seed
         return self._sequence
 
     def _sound_header(self, job: Job) -> SliceHeader | None:
@@ -156,7 +160,7 @@ class StreamDecoder:
                     return self._sets.header(each.data)
         return None
 
-    def _examiner(self, job: Job, sequence: Sequence, field: Field) -> Examiner:
+    def _examiner(self, job: Job, sequence: Sequence, field: MotionField) -> Examiner:
         repairs = job.repair != Repair.OFF and job.effort < Effort.NO_REPAIR and job.conceal != Conceal.DROP
         steps = budgets.of(job, sequence.parser.mb_count).search
         search = Search(sequence.parser, job.repair == Repair.SEARCH, steps) if repairs else None
@@ -165,11 +169,13 @@ class StreamDecoder:
         return Examiner(job.picture, *parts, lost, wary, cuts_at_empty_blocks=job.conceal == Conceal.AUTO)
 
     def _mender(
-        self, job: Job, sequence: Sequence, header: SliceHeader, when: int, field: Field, examiner: Examiner
+        self, job: Job, sequence: Sequence, header: SliceHeader, when: int, field: MotionField, examiner: Examiner
     ) -> Mender:
         past, trial = sequence.history.past(when), Trial(sequence, self._continuity.next_frame_num)
-        judge = Judge(trial, past.picture if past else None, budgets.of(job, sequence.parser.mb_count).trials)
-        findings = examiner.examine(header, judge)
+        scorer = CandidateScorer(
+            trial, past.picture if past else None, budgets.of(job, sequence.parser.mb_count).trials
+        )
+        findings = examiner.examine(header, scorer)
         self._sees_damage |= any(each.spans or each.repaired for each in job.picture.slices)
         is_blind = findings.has_hidden_damage and not self._sees_damage and job.conceal not in AS_DECODED
         self._wary = _WARY_PICTURES if is_blind else max(self._wary - 1, 0)
@@ -181,7 +187,13 @@ class StreamDecoder:
         return Mender(sequence, mode, auto, trial, findings, field, following, when, reordered)
 
     def _remember(
-        self, picture: CodedPicture, sequence: Sequence, header: SliceHeader, decoded: Decoded, when: int, field: Field
+        self,
+        picture: CodedPicture,
+        sequence: Sequence,
+        header: SliceHeader,
+        decoded: Decoded,
+        when: int,
+        field: MotionField,
     ) -> None:
         if sequence.is_mendable:
             sequence.history.add(sequence.picture(decoded.planes), when, field)

@@ -4,7 +4,7 @@ import tracemalloc
 import pytest
 
 from receiver.inputs.locations import FileSource
-from receiver.inputs.media_file import Recording
+from receiver.inputs.media_file import MediaFile
 from tests.support.captures import SENDER, TARGET, clip, flow, other_flow, write
 from wire.datagram import Datagram
 from wire.errors import InputError
@@ -26,7 +26,7 @@ def pictures():
 @pytest.fixture
 def play(tmp_path):
     def play(*flows, number=None, description=None):
-        with Recording(FileSource(str(write(tmp_path / "c", *flows))), description, number) as recording:
+        with MediaFile(FileSource(str(write(tmp_path / "c", *flows))), description, number) as recording:
             found = [datagram.payload for datagram in recording.capture]
             play.warnings = recording.warnings()
         return found
@@ -128,7 +128,7 @@ def test_memory_does_not_grow_with_the_capture(pictures, tmp_path):
     def peak(repeats):
         path = write(tmp_path / "c", flow(pictures * repeats))
         tracemalloc.start()
-        with Recording(FileSource(str(path))) as recording:
+        with MediaFile(FileSource(str(path))) as recording:
             assert sum(1 for _ in recording.capture) > 90 * repeats
         highest = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()

@@ -7,7 +7,7 @@ import pytest
 
 from receiver.inputs import media_file
 from receiver.inputs.locations import FileSource
-from receiver.inputs.media_file import Recording, annex_b_nals
+from receiver.inputs.media_file import MediaFile, annex_b_nals
 from receiver.inputs.sniff import FileKind, sniff
 from tests.support import video
 from tests.support.captures import clip
@@ -46,7 +46,7 @@ def test_other_formats_are_named(tmp_path):
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
     for suffix, named in names.items():
         with pytest.raises(InputError, match=named):
-            Recording(FileSource(str((tmp_path / f"a.{suffix}").rename(tmp_path / "a.264"))))
+            MediaFile(FileSource(str((tmp_path / f"a.{suffix}").rename(tmp_path / "a.264"))))
 
 
 @pytest.mark.parametrize(
@@ -64,4 +64,4 @@ def test_other_formats_are_named(tmp_path):
 def test_what_is_not_video_is_refused(tmp_path, data, named):
     (tmp_path / "a.pcap").write_bytes(data)
     with pytest.raises(InputError, match=named):
-        Recording(FileSource(str(tmp_path / "a.pcap")))
+        MediaFile(FileSource(str(tmp_path / "a.pcap")))

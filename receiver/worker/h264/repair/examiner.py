@@ -38,7 +38,7 @@ class Damaged(NamedTuple):
 
 
 # Picks one of several valid versions of a slice by their pixels. The findings hold the slices round it.
-Judge = Callable[[Findings, Damaged, list[bytes]], int]
+Scorer = Callable[[Findings, Damaged, list[bytes]], int]
 OnParsed = Callable[[SliceHeader, int], None]  # while the parser still holds that many of the slice's macroblocks
 
 
@@ -88,7 +88,7 @@ class Examiner:
         self._lead_readings = {lead: [each for each in readings[lead] if each.header.picture_key == header.picture_key]}
         return header
 
-    def examine(self, header: SliceHeader, judge: Judge) -> Findings:
+    def examine(self, header: SliceHeader, scorer: Scorer) -> Findings:
         findings = Findings(header, np.full(self.parser.mb_count, MISSING, np.uint8))
         self._in_order &= not header.pps.num_slice_groups_minus1
         self._claim_firsts(header)
@@ -97,7 +97,7 @@ class Examiner:
             if not each.spans and each.complete:
                 self._take_sound(findings, at, each)
         for at in flawed:
-            self._take_flawed(findings, at, judge, _SHARE if at != flawed[-1] else 1.0)
+            self._take_flawed(findings, at, scorer, _SHARE if at != flawed[-1] else 1.0)
         return findings
 
     def _claim_firsts(self, sibling: SliceHeader) -> None:
@@ -205,13 +205,13 @@ class Examiner:
         validity = (3.0 if damaged.header.pps.entropy_coding_mode_flag else 1.5) * verdict.valid
         return min(validity + min(verdict.bit / _PROGRESS_BITS, 1.0) + 2.0 * explained, MAX_CREDIT)
 
-    def _take_flawed(self, findings: Findings, at: int, judge: Judge, share: float) -> None:
+    def _take_flawed(self, findings: Findings, at: int, scorer: Scorer, share: float) -> None:
         if not (damaged := self._read(findings, at)):
             return None
         self._firsts[at] = damaged.header.first_mb_in_slice
         if self.search and damaged.spans:
             started = time.perf_counter()
-            damaged = self._repair(findings, damaged, self.search, judge, share)
+            damaged = self._repair(findings, damaged, self.search, scorer, share)
             self.repair_seconds += time.perf_counter() - started
             if not damaged.spans:
                 findings.repaired_packets += len(self._slices[at].spans)
@@ -220,7 +220,7 @@ class Examiner:
                     return self._accept(findings, at, damaged.data, verdict, _REPAIRED)
         return self._doubt(findings, damaged)
 
-    def _repair(self, findings: Findings, damaged: Damaged, search: Search, judge: Judge, share: float) -> Damaged:
+    def _repair(self, findings: Findings, damaged: Damaged, search: Search, scorer: Scorer, share: float) -> Damaged:
         """The best version of the slice. It has no spans left if it is fair to call it repaired."""
         data, header, terms, spans, _ = damaged
         spans = tuple(span for span in spans if not (search.use_checksum and span.sum_error == 0))
@@ -237,7 +237,7 @@ class Examiner:
             return damaged._replace(data=survivors[0].data, spans=())
         # A slice that parses as it is may have no error that matters, so a change must look better than none.
         options = [data] * verdict.valid + [each.data for each in survivors]
-        chosen = options[judge(findings, damaged, options) if len(options) > 1 else 0]
+        chosen = options[scorer(findings, damaged, options) if len(options) > 1 else 0]
         is_sure = survivors[0].is_likely_exact and terms.complete and not verdict.valid
         return damaged._replace(data=chosen, spans=() if is_sure else damaged.spans)
 

@@ -6,7 +6,7 @@ import pytest
 from receiver.worker.conceal import blockiness, candidates, network, published, sdmcb
 from receiver.worker.conceal.arrays import CODED, MATCHED, Picture, no_motion
 from receiver.worker.conceal.fusion import fuse
-from receiver.worker.conceal.history import Field
+from receiver.worker.conceal.history import MotionField
 from receiver.worker.conceal.lanes import LANES
 from receiver.worker.conceal.matching import match
 from receiver.worker.conceal.onset import onset_chances
@@ -214,7 +214,7 @@ def test_a_pictures_motion_is_read_from_the_slices_that_are_wanted():
     frames = [np.concatenate([p.ravel() for p in moved(base, 8 * n, 0)[:3]]).reshape(-1, WIDTH) for n in range(2)]
     (first, slices), _ = video.encode(frames, x264="qp=20:slices=3")
     sets = ParameterSets(first)
-    field = Field(SliceParser(sets.sps[0]), sets, [(16 * at, 16, data) for at, data in enumerate(slices)])
+    field = MotionField(SliceParser(sets.sps[0]), sets, [(16 * at, 16, data) for at, data in enumerate(slices)])
     motion = field.read(region(np.s_[3, 4]))
     assert np.flatnonzero(motion.origins.any(axis=1)).tolist() == [4, 5, 6, 7]
     assert np.median(motion.vectors[motion.origins > 0], axis=0).tolist() == [8, 0]

@@ -16,7 +16,7 @@ from receiver.sandbox.connection import Connection
 from receiver.sandbox.messages import EarlySlices
 from receiver.settings import PipelineSettings
 from receiver.stats import Stats
-from receiver.worker.h264.early_keyframe import HeadStart
+from receiver.worker.h264.early_keyframe import EarlyKeyframeDecoder
 from receiver.worker.h264.sequence import Sequence
 from tests.support import rtp
 from wire.h264.parameter_sets import ParameterSets
@@ -39,10 +39,10 @@ def keyframe(nals):
 
 
 def finished(sequence, picture, header, early):
-    head_start = HeadStart(sequence)
+    early_keyframe = EarlyKeyframeDecoder(sequence)
     for each in early:
-        head_start.feed([each.data])
-    return head_start.finish(sequence, picture, header)
+        early_keyframe.feed([each.data])
+    return early_keyframe.finish(sequence, picture, header)
 
 
 def visible(decoded):
