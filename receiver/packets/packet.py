@@ -33,6 +33,7 @@ class Packet:
     repaired: bool = False
     lost_before: int = 0
     restarts: bool = False  # the first of a new source or sequence
+    is_late: bool = False  # its turn has passed: it fills a gap, or replaces a damaged packet, that was handed on
 
     def fingerprint(self) -> tuple[int, bytes]:
         """Equal for copies of a packet, even if the sender has padded one or given it other extensions."""

@@ -61,7 +61,7 @@ class Core:
         for picture, following in itertools.zip_longest(pictures, pictures[1:]):
             picture.place = self._cadence.place(picture, self.intake.assembler.timestamps_hold)
             if picture.timestamp is not None:
-                self._stats.stages["buffer"].observe(max(self.intake.now - picture.arrival, 0.0))
+                self._stats.stages["buffer"].observe(max(self.intake.packets.now - picture.arrival, 0.0))
             if picture.slices and (task := self._task(picture)):
                 self._empty_pictures = 0
                 if picture.flawed and following and following.slices and not following.lost_before:

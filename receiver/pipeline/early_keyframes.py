@@ -23,7 +23,7 @@ class EarlyKeyframes:
         picture = self._intake.assembler.open_picture
         if not picture or picture.flawed or nal.nal_type(picture.slices[0].data) != nal.IDR:
             return False
-        return self._intake.integrity.is_tagged
+        return self._intake.packets.is_tagged
 
     def send(self) -> None:
         if not self.is_arriving or not (picture := self._intake.assembler.open_picture):

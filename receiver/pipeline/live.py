@@ -71,16 +71,16 @@ class LiveStream:
 
     def describe(self, payload_types: frozenset[int], parameter_sets: tuple[bytes, ...]) -> None:
         """What an SDP says, if it is learnt after the start."""
-        self._core.intake.sources.payload_types = payload_types
+        self._core.intake.packets.describe(payload_types)
         for each in parameter_sets:
             self._core.intake.assembler.sets.add(each)
 
     def reception(self) -> Reception | None:
-        return self._core.intake.sources.reception()
+        return self._core.intake.packets.reception()
 
     def missing(self) -> list[int]:
         """The sequence numbers that the jitter buffer is waiting for."""
-        return self._core.intake.sources.missing()
+        return self._core.intake.packets.missing()
 
     @property
     def wants_keyframe(self) -> bool:

@@ -27,7 +27,7 @@ class Shedder:
             self._stats.shed["pictures"] += 1
         waited = now - waiting[0].submitted if waiting else 0.0
         effort = Effort((waited > NO_REPAIR) + (waited > CHEAP_CONCEALMENT))
-        core.intake.integrity.thorough = effort == Effort.FULL
+        core.intake.packets.limit_repair(effort != Effort.FULL)
         # Every other frame, so that the picture still moves.
         core.display.shedding = waited > NO_FRAMES and core.display.frames % 2 == 0
         for task in waiting if effort else ():

@@ -33,14 +33,14 @@ def test_a_marked_picture_leaves_with_its_last_packet():
 def test_a_gap_is_waited_for_no_longer_than_the_latency():
     receiving = Receiving(SENT[:AT] + SENT[AT + 1 : AT + 3])
     intake, due = receiving.intake, receiving.intake.deadline
-    assert intake.sources.missing() == [SENT[AT].seq] and due == pytest.approx(5 / 30 + 0.1, abs=0.001)
+    assert intake.packets.missing() == [SENT[AT].seq] and due == pytest.approx(5 / 30 + 0.1, abs=0.001)
     assert not intake.advance(due - 0.001)
     assert [(len(picture.slices), picture.flawed) for picture in intake.advance(due)] == [(2, True)]
-    assert intake.sources.reception().lost == 1
+    assert intake.packets.reception().lost == 1
     for _ in range(2):
         intake.push(Datagram(SENT[AT].to_bytes(), due + 0.01))
     assert receiving.counts() == {"intact": AT + 2, "lost": 1, "late": 1, "duplicate": 1}
-    assert intake.sources.reception()[:4] == (rtp.SSRC, SENT[AT + 2].seq, AT + 3, 0)
+    assert intake.packets.reception()[:4] == (rtp.SSRC, SENT[AT + 2].seq, AT + 3, 0)
 
 
 def test_an_unmarked_picture_leaves_after_a_silence():

@@ -46,14 +46,14 @@ def test_a_change_between_the_fragments_of_a_slice(change, reordered):
 def test_a_source_that_changes_its_ssrc_is_reported_on_afresh():
     packets = changed_from(MID_SLICE, ssrc=5)
     del packets[40]
-    assert received(packets)[0].sources.reception()[:4] == (5, SENT[-1].seq, len(SENT) - MID_SLICE, 0)
+    assert received(packets)[0].packets.reception()[:4] == (5, SENT[-1].seq, len(SENT) - MID_SLICE, 0)
 
 
 def test_jitter_is_not_carried_over_to_a_new_source():
     first = [p.but(timestamp=p.timestamp + 9000 * (p.seq % 2)) for p in send(clip(count=GOP))]
     second = [p.but(ssrc=5, picture=p.picture + GOP) for p in send(clip(count=4))]
-    assert received(first)[0].sources.reception().jitter > 5000
-    assert received(first + second)[0].sources.reception().jitter < 100
+    assert received(first)[0].packets.reception().jitter > 5000
+    assert received(first + second)[0].packets.reception().jitter < 100
 
 
 def test_a_payload_type_that_the_sdp_does_not_list_is_ignored():
