@@ -61,4 +61,21 @@ class Frame:
         return int(np.count_nonzero(self.macroblocks > MacroblockSource.REPAIRED))
 
     def detached(self) -> Frame:
-        return replace(self, planes=tuple(plane.copy() for plane in self.planes), macroblocks=self.macroblocks.copy())
+        """A frame that may be kept. The frames that repeat one picture share read-only arrays, and need no copy."""
+        return self if is_shared(self) else copied(self)
+
+
+def shared_array(array: NDArray[Any]) -> NDArray[Any]:
+    """A read-only copy, which any number of frames may hold."""
+    copy = array.copy()
+    copy.flags.writeable = False
+    return copy
+
+
+def is_shared(frame: Frame) -> bool:
+    return all(array.flags.owndata and not array.flags.writeable for array in (frame.macroblocks, *frame.planes))
+
+
+def copied(frame: Frame) -> Frame:
+    """With writable arrays of its own."""
+    return replace(frame, planes=tuple(plane.copy() for plane in frame.planes), macroblocks=frame.macroblocks.copy())

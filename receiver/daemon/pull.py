@@ -11,7 +11,7 @@ from collections.abc import Generator
 from receiver.daemon.background import BackgroundLoop
 from receiver.daemon.config import InputConfig
 from receiver.daemon.live_receiver import InputCounts, LiveReceiver
-from receiver.frame import Frame
+from receiver.frame import Frame, copied, is_shared
 from receiver.inputs.locations import FileSource
 from receiver.inputs.media_file import MediaFile
 from receiver.pipeline.offline import Pipeline
@@ -19,6 +19,11 @@ from receiver.stats import Stats
 from wire.errors import InputError
 
 MAX_WAITING_FRAMES = 30  # of live input: a second's worth, or 93 MB at 1080p
+
+
+def _owned(frame: Frame) -> Frame:
+    """The caller may draw on a frame. Repeated ones are copied only now, at the caller's pace and in its thread."""
+    return copied(frame) if is_shared(frame) else frame
 
 
 def file_frames(config: InputConfig, source: FileSource, warnings: list[str]) -> Generator[Frame, None, None]:
@@ -30,14 +35,14 @@ def file_frames(config: InputConfig, source: FileSource, warnings: list[str]) ->
     ):
         for _ in recording.feed(pipeline):
             while waiting:
-                yield waiting.popleft()
+                yield _owned(waiting.popleft())
         warnings += recording.warnings()
         try:
             pipeline.finish()
         except InputError:
-            yield from waiting
+            yield from map(_owned, waiting)
             raise
-        yield from waiting
+        yield from map(_owned, waiting)
 
 
 def live_frames(config: InputConfig, timeout: float | None) -> Generator[Frame, None, None]:
@@ -64,5 +69,5 @@ def live_frames(config: InputConfig, timeout: float | None) -> Generator[Frame, 
                 item = waiting.popleft()
             if isinstance(item, InputError):
                 raise item
-            yield item
-    yield from (item for item in waiting if isinstance(item, Frame))  # those that waited for their turn in display
+            yield _owned(item)
+    yield from (_owned(item) for item in waiting if isinstance(item, Frame))  # those that waited for their turn

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from receiver.frame import Frame, FrameState, MacroblockSource
+from receiver.frame import Frame, FrameState, MacroblockSource, shared_array
 from receiver.sandbox.messages import MAX_STAND_INS, Reply, Trait
 from receiver.sandbox.supervisor import Lease, Task
 from receiver.stats import Stats
@@ -26,6 +27,19 @@ class _Waiting(Entry):
     lease: Lease
 
 
+class _Repeated(NamedTuple):
+    """The arrays that a run of frozen frames shares, so that a long outage costs one copy."""
+
+    lease: Lease
+    planes: tuple[np.ndarray, ...]
+    macroblocks: np.ndarray
+
+    @classmethod
+    def of(cls, lease: Lease) -> _Repeated:
+        planes = tuple(shared_array(plane) for plane in lease.layout.cropped(lease.planes))
+        return cls(lease, planes, shared_array(np.full_like(lease.macroblocks, MacroblockSource.SLICE_COPY)))
+
+
 class Display:
     def __init__(self, on_frame: Callable[[Frame], None], cadence: Cadence, freeze: bool, stats: Stats) -> None:
         self.frames = 0
@@ -40,6 +54,7 @@ class Display:
         self._shown: Entry | None = None
         self._last: Lease | None = None
         self._last_good: Lease | None = None
+        self._repeated: _Repeated | None = None
         self._shown_in_period = False
         self._time = 0.0
 
@@ -123,7 +138,12 @@ class Display:
         elif self._freeze and self._last_good:
             lease, state = self._last_good, FrameState.FROZEN
         if state == FrameState.FROZEN:
-            macroblocks = np.full_like(lease.macroblocks, worst := MacroblockSource.SLICE_COPY)
+            if not self._repeated or self._repeated.lease is not lease:
+                self._repeated = _Repeated.of(lease)
+            _, planes, macroblocks = self._repeated
+        else:
+            self._repeated = None
+            planes = lease.layout.cropped(lease.planes)
         self._count(state, macroblocks, worst)
         rate, layout = self._cadence.rate, lease.layout
         if self.frames:
@@ -134,7 +154,7 @@ class Display:
             return
         frame = Frame(
             index=self.frames - 1,
-            planes=layout.cropped(lease.planes),
+            planes=planes,
             pixel_format=layout.pixel_format,
             full_range=layout.full_range,
             rate=rate,
@@ -151,6 +171,9 @@ class Display:
 
     def _count(self, state: FrameState, macroblocks: np.ndarray, worst: int) -> None:
         self._stats.frames[state] += 1
+        if state == FrameState.FROZEN:
+            self._stats.macroblocks[MacroblockSource.SLICE_COPY] += macroblocks.size
+            return
         counts = np.bincount(macroblocks.ravel()).tolist() if worst else [macroblocks.size]
         for source, count in zip(_SOURCES, counts, strict=False):
             self._stats.macroblocks[source] += count
