@@ -12,13 +12,13 @@ import time
 
 from receiver.frame import Frame
 from receiver.inputs.locations import RtspSource, parse_rtsp_url
-from receiver.inputs.rtsp import messages
-from receiver.inputs.rtsp.auth import Login
 from receiver.outputs.rtp import RtpSource
 from receiver.outputs.sink import OutputDownError, OutputSettings
 from wire import sdp
 from wire.errors import InputError
 from wire.h264.nal import PPS, SPS, nal_type
+from wire.rtsp import messages
+from wire.rtsp.auth import Login
 
 TIMEOUT_SECONDS = 5.0
 TEARDOWN_SECONDS = 1.0

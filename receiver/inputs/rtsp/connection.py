@@ -6,10 +6,10 @@ import asyncio
 from collections.abc import Callable, Mapping
 from typing import cast
 
-from receiver.inputs.rtsp import messages
-from receiver.inputs.rtsp.auth import Login
-from receiver.inputs.rtsp.messages import Interleaved, Message
 from wire.errors import InputError
+from wire.rtsp import messages
+from wire.rtsp.auth import Login
+from wire.rtsp.messages import Interleaved, Message
 
 REPLY_SECONDS = 10.0
 MAX_UNSENT_BYTES = 64 << 10  # beyond it the server has stopped reading, and is sent nothing more

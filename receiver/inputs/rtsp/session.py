@@ -15,13 +15,13 @@ from urllib.parse import urljoin
 
 from receiver.inputs import sockets
 from receiver.inputs.locations import RtspSource
-from receiver.inputs.rtsp import messages
 from receiver.inputs.rtsp.connection import REPLY_SECONDS, Connection, LoginError
-from receiver.inputs.rtsp.messages import Interleaved, Message
 from receiver.inputs.sockets import Deliver, Intake
 from wire import rtcp, sdp
 from wire.datagram import Address, Datagram
 from wire.errors import InputError
+from wire.rtsp import messages
+from wire.rtsp.messages import Interleaved, Message
 
 FIRST_PACKET_SECONDS = 4.0  # before UDP is taken to be blocked
 SILENCE_SECONDS = 10.0

@@ -3,11 +3,11 @@ import random
 
 import pytest
 
-from receiver.inputs.rtsp import messages
-from receiver.inputs.rtsp.auth import Login
-from receiver.inputs.rtsp.messages import Interleaved, Message, Parser
 from receiver.inputs.rtsp.session import control_url
 from wire.errors import MalformedError, UnsupportedError
+from wire.rtsp import messages
+from wire.rtsp.auth import Login
+from wire.rtsp.messages import Interleaved, Message, Parser
 
 # The example in RFC 7616, 3.9.1
 CHALLENGE = (
