@@ -9,6 +9,7 @@ import contextlib
 import select
 import socket
 import time
+from http import HTTPStatus
 
 from receiver.frame import Frame
 from receiver.inputs.locations import RtspSource, parse_rtsp_url
@@ -18,14 +19,13 @@ from wire import sdp
 from wire.errors import InputError
 from wire.h264.nal import PPS, SPS, nal_type
 from wire.rtsp import messages
-from wire.rtsp.auth import Login
+from wire.rtsp.requests import Requests
 
 TIMEOUT_SECONDS = 5.0
 TEARDOWN_SECONDS = 1.0
 KEEP_ALIVE_SECONDS = 20.0  # a session lasts 60 s unless the server says otherwise
 MIN_RETRY_SECONDS, MAX_RETRY_SECONDS = 0.5, 5.0
 TRACK = "trackID=0"
-_OK, _UNAUTHORIZED = 200, 401
 
 
 class _Session:
@@ -35,9 +35,7 @@ class _Session:
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._source = RtpSource(bitrate)
         self._parser = messages.Parser()
-        self._login: Login | None = None
-        self._sequence = 0
-        self._id = ""
+        self._requests = Requests(server.login)
         self._channel: int | None = None  # RTP's, once recording; RTCP has the next
         self._keep_alive_at = time.monotonic() + KEEP_ALIVE_SECONDS
 
@@ -63,46 +61,38 @@ class _Session:
         self._request("ANNOUNCE", url, {"Content-Type": "application/sdp"}, description.encode())
         transport = {"Transport": "RTP/AVP/TCP;unicast;interleaved=0-1;mode=record"}
         reply = self._request("SETUP", f"{url.removesuffix('/')}/{TRACK}", transport)
-        self._id = reply.get("session").partition(";")[0].strip()
+        self._requests.join_session(reply)
         self._request("RECORD", url, {"Range": "npt=0.000-"})
         channel = messages.parameters(reply.get("transport")).get("interleaved", "").partition("-")[0]
         return int(channel) if channel.isdecimal() and len(channel) < 3 else 0
 
     def _send(self, method: str, url: str, headers: dict[str, str] | None = None, body: bytes = b"") -> None:
-        self._sequence += 1
-        fields = {"CSeq": str(self._sequence), "User-Agent": "rtpmend", **(headers or {})}
-        if self._login:
-            fields["Authorization"] = self._login.authorization(method, url)
-        if self._id:
-            fields["Session"] = self._id
-        if body:
-            fields["Content-Length"] = str(len(body))
-        self._socket.sendall(messages.build(f"{method} {url} RTSP/1.0", fields) + body)
+        self._socket.sendall(self._requests.build(method, url, headers, body))
 
     def _receive(self) -> list[messages.Message]:
-        """The replies in the next bytes."""
+        """The messages in the next bytes."""
         if not (data := self._socket.recv(1 << 16)):
             raise ConnectionError("the server closed the connection")
-        return [item for item in self._parser.feed(data) if isinstance(item, messages.Message) and item.status]
+        return [item for item in self._parser.feed(data) if isinstance(item, messages.Message)]
 
     def _reply(self, method: str) -> messages.Message:
         deadline = time.monotonic() + TIMEOUT_SECONDS
         with contextlib.suppress(TimeoutError):
             while time.monotonic() < deadline:
-                if replies := self._receive():
-                    return replies[-1]
+                for message in self._receive():
+                    if self._requests.is_answered_by(message):
+                        return message
         raise TimeoutError(f"no reply to {method}")
 
     def _request(self, method: str, url: str, headers: dict[str, str], body: bytes = b"") -> messages.Message:
         self._send(method, url, headers, body)
         reply = self._reply(method)
-        if reply.status == _UNAUTHORIZED and self._server.login:
-            self._login = Login(*self._server.login, reply.all("www-authenticate"))
+        if reply.status == HTTPStatus.UNAUTHORIZED and self._requests.log_in(reply):
             self._send(method, url, headers, body)
             reply = self._reply(method)
-        if reply.status == _UNAUTHORIZED:
+        if reply.status == HTTPStatus.UNAUTHORIZED:
             raise ConnectionError("the server wants a user and password in the URL that may publish there (401)")
-        if reply.status != _OK:
+        if reply.status != HTTPStatus.OK:
             raise ConnectionError(f"the server answered {method} with {reply.status}")
         return reply
 

@@ -8,6 +8,7 @@ from wire.errors import MalformedError, UnsupportedError
 from wire.rtsp import messages
 from wire.rtsp.auth import Login
 from wire.rtsp.messages import Interleaved, Message, Parser
+from wire.rtsp.requests import Requests
 
 # The example in RFC 7616, 3.9.1
 CHALLENGE = (
@@ -91,3 +92,16 @@ def test_damaged_traffic_is_read_or_refused():
 )
 def test_control_urls(base, control, url):
     assert control_url(base, control) == url
+
+
+def test_requests_are_numbered_and_carry_the_login_and_the_session():
+    requests = Requests(("me", "secret"))
+    (first,) = Parser().feed(requests.build("ANNOUNCE", "rtsp://host/a", body=b"v=0"))
+    assert (first.get("cseq"), first.get("authorization"), first.body) == ("1", "", b"v=0")
+    challenge = Message(401, (("cseq", "1"), ("www-authenticate", 'Basic realm="x"')))
+    assert requests.is_answered_by(challenge) and not requests.is_answered_by(first)
+    assert requests.log_in(challenge) and not Requests(None).log_in(challenge)
+    requests.join_session(Message(200, (("session", "42;timeout=60"),)))
+    (second,) = Parser().feed(requests.build("RECORD", "rtsp://host/a"))
+    assert (second.get("cseq"), second.get("session"), second.get("authorization")) == ("2", "42", "Basic bWU6c2VjcmV0")
+    assert not requests.is_answered_by(challenge)

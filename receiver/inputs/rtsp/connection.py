@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Callable, Mapping
+from http import HTTPStatus
 from typing import cast
 
 from wire.errors import InputError
 from wire.rtsp import messages
-from wire.rtsp.auth import Login
 from wire.rtsp.messages import Interleaved, Message
+from wire.rtsp.requests import Requests
 
 REPLY_SECONDS = 10.0
 MAX_UNSENT_BYTES = 64 << 10  # beyond it the server has stopped reading, and is sent nothing more
-_UNAUTHORIZED = 401
 
 
 class LoginError(InputError):
@@ -22,12 +22,10 @@ class LoginError(InputError):
 
 class Connection(asyncio.Protocol):
     def __init__(self, credentials: tuple[str, str] | None, on_packet: Callable[[Interleaved], None]) -> None:
-        self.session = ""
+        self.requests = Requests(credentials)
         self.ended: asyncio.Future[Exception] = asyncio.get_running_loop().create_future()  # with the reason
-        self._credentials, self._on_packet = credentials, on_packet
-        self._login: Login | None = None
+        self._on_packet = on_packet
         self._parser = messages.Parser()
-        self._sequence = 0
         self._reply: asyncio.Future[Message] | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -48,7 +46,7 @@ class Connection(asyncio.Protocol):
                     self._on_packet(item)
                 elif item.status is None:  # some servers ask whether we are still here
                     self.write(messages.build("RTSP/1.0 200 OK", {"CSeq": item.get("cseq")}))
-                elif self._reply and not self._reply.done() and item.get("cseq") in ("", str(self._sequence)):
+                elif self._reply and not self._reply.done() and self.requests.is_answered_by(item):
                     self._reply.set_result(item)
         except InputError as error:
             self._end(error)
@@ -58,24 +56,17 @@ class Connection(asyncio.Protocol):
             self.transport.write(data)
 
     def send(self, method: str, url: str, headers: Mapping[str, str] | None = None) -> None:
-        self._sequence += 1
-        fields = {"CSeq": str(self._sequence), "User-Agent": "rtpmend", **(headers or {})}
-        if self._login:
-            fields["Authorization"] = self._login.authorization(method, url)
-        if self.session:
-            fields["Session"] = self.session
-        self.write(messages.build(f"{method} {url} RTSP/1.0", fields))
+        self.write(self.requests.build(method, url, headers))
 
     async def request(self, method: str, url: str, headers: Mapping[str, str] | None = None) -> Message:
         """A challenge is answered once, which also renews a nonce that has gone stale."""
         reply = await self._exchange(method, url, headers)
-        if reply.status != _UNAUTHORIZED:
+        if reply.status != HTTPStatus.UNAUTHORIZED:
             return reply
-        if self._credentials is None:
+        if not self.requests.log_in(reply):
             raise LoginError("the server asks for a login (401): put the user and password in the URL")
-        self._login = Login(*self._credentials, reply.all("www-authenticate"))
         reply = await self._exchange(method, url, headers)
-        if reply.status == _UNAUTHORIZED:
+        if reply.status == HTTPStatus.UNAUTHORIZED:
             raise LoginError("the server refused the user or the password (401)")
         return reply
 

@@ -117,8 +117,7 @@ class Session:
         reply = await self._connection.request("SETUP", url, {"Transport": wanted})
         if not self._over_tcp and reply.status in (_UNSUPPORTED_TRANSPORT, HTTPStatus.BAD_REQUEST):
             raise UdpBlockedError("the server does not send over UDP")
-        session = _accepted("SETUP", reply).get("session")
-        self._connection.session = session.partition(";")[0].strip()
+        self._connection.requests.join_session(_accepted("SETUP", reply))
         transport = messages.parameters(reply.get("transport"))
         if "interleaved" in transport:
             self._over_tcp, self._channels = True, _pair(transport["interleaved"], 0xFF) or self._channels
@@ -129,7 +128,7 @@ class Session:
             self._cleanup.callback(Intake(sock, self._on_datagram, on_rtcp_port).stop)
             # An empty report opens the way back through a NAT or firewall. It too needs a CNAME (RFC 3550, 6.1).
             self._send_udp(rtcp.build(rtcp.ReceiverReport(identity.ssrc), identity), on_rtcp_port)
-        timeout = re.fullmatch(r"[0-9]{1,6}", messages.parameters(session).get("timeout", ""))
+        timeout = re.fullmatch(r"[0-9]{1,6}", messages.parameters(reply.get("session")).get("timeout", ""))
         return (timeout and int(timeout[0])) or DEFAULT_SESSION_TIMEOUT
 
     async def _keep_alive(self, method: str, url: str, lifetime: int) -> NoReturn:
@@ -168,5 +167,5 @@ class Session:
     def send_rtcp(self, payload: bytes) -> None:
         if not self._over_tcp:
             self._send_udp(payload, to_rtcp_port=True)
-        elif self._connection.session:
+        elif self._connection.requests.session:
             self._connection.write(messages.interleave(self._channels[1], payload))
