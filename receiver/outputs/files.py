@@ -35,14 +35,17 @@ class OutputFile:
     """A path, or standard output for None.
 
     A bad path is refused at once. Old content goes only when there is something to put in its place, and a named pipe
-    is opened only then too, since that waits for a reader.
+    is opened only then too, since that waits for a reader. If the file is removed, `append` says so, and a later one
+    starts it again.
     """
 
     def __init__(self, path: Path | None, overwrite: bool = False) -> None:
         self.path = path
-        self.size = 0  # of whole records; 0 again after a named pipe's reader has gone
+        self.size = 0  # of whole records; 0 again after a named pipe's reader has gone, or the file has
         self._descriptor: int | None = None
-        self._created = self._regular = False
+        self._created = False
+        self._regular = False
+        self._has_name = False  # it was in a folder when it was opened, unlike a /proc/self/fd/N of a temporary file
         self._overwrite = overwrite
         if path is None:
             if os.isatty(STANDARD_OUTPUT):
@@ -62,15 +65,18 @@ class OutputFile:
             self._descriptor = os.open(path, os.O_WRONLY)
         status = os.fstat(self._descriptor)
         self._regular = stat.S_ISREG(status.st_mode)
+        self._has_name = self._regular and status.st_nlink > 0
         if self._regular and status.st_size and not self._overwrite:
             os.close(self._descriptor)
+            self._descriptor = None
             raise InputError(f"{path} exists: choose another name, or pass --overwrite")
 
     def append(self, *parts: bytes | memoryview) -> None:
         """Write all of the parts or, as far as the file's kind allows, none."""
+        self._check_still_there()
         if self._descriptor is None:
-            assert self.path is not None
-            self._descriptor = os.open(self.path, os.O_WRONLY)
+            self._reopen()
+        assert self._descriptor is not None
         if self._regular and not self.size:
             if not self._overwrite and os.fstat(self._descriptor).st_size:
                 raise FileExistsError(errno.EEXIST, "another program has written to it meanwhile")
@@ -88,11 +94,31 @@ class OutputFile:
                 os.lseek(self._descriptor, self.size, os.SEEK_SET)
             raise
 
+    def _check_still_there(self) -> None:
+        """Writing to a removed file succeeds, and nobody can ever read it."""
+        if self._descriptor is None or not self._has_name or os.fstat(self._descriptor).st_nlink:
+            return
+        had_content = self.size > 0
+        self._created = False
+        self._overwrite = False  # whatever has its name now is not what the user agreed to replace
+        self.close()
+        self.size = 0
+        if had_content:
+            raise FileNotFoundError(errno.ENOENT, "the file was removed")
+
+    def _reopen(self) -> None:
+        assert self.path is not None
+        if self._regular:
+            self._open(self.path)
+        else:
+            self._descriptor = os.open(self.path, os.O_WRONLY)
+
     def write_at(self, offset: int, data: bytes) -> None:
         """Change what was written before; whatever reaches past the end is appended."""
-        assert self._descriptor is not None and offset <= self.size
+        assert offset <= self.size
         inside = self.size - offset
         if inside:
+            assert self._descriptor is not None
             os.pwrite(self._descriptor, data[:inside], offset)
         if len(data) > inside:
             self.append(data[inside:])

@@ -105,7 +105,8 @@ class _Segment:
 class Recorder:
     """Writes `path` itself or, in segments, `STEM-00001.SUFFIX` and on from the highest number there.
 
-    After a fault such as a full disk, the recording goes on in the next numbered file.
+    After a fault such as a full disk, the recording goes on in the next numbered file, or in `path` if that
+    was removed.
     """
 
     def __init__(self, path: Path, settings: OutputSettings) -> None:
@@ -140,10 +141,15 @@ class Recorder:
                 self._warned = True
                 log.warning("%s: the picture size changed, and is scaled to %dx%d", self._path, *self._segment.size)
         if self._segment is None:
-            self._unused = self._unused or self._numbered_file()
+            self._unused = self._unused or self._next_file()
             self._segment = _Segment(self._unused, frame, self._settings.bitrate)
             self._unused = None
         return self._segment
+
+    def _next_file(self) -> OutputFile:
+        if self._settings.segment or os.path.lexists(self._path):
+            return self._numbered_file()
+        return OutputFile(self._path)
 
     def _numbered_file(self) -> OutputFile:
         stem, suffix = self._path.stem, self._path.suffix

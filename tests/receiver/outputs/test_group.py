@@ -1,12 +1,13 @@
 import os
 import resource
+import shutil
 import subprocess
 import sys
 
 import pytest
 
 from receiver.frame import FrameState
-from receiver.outputs import queued
+from receiver.outputs import queued, recording
 from receiver.outputs.group import Outputs
 from receiver.outputs.playout import Playout
 from receiver.outputs.sink import OutputSettings
@@ -146,6 +147,29 @@ with Outputs("cam", [r"{tmp_path}/a.y4m", r"{tmp_path}/a.mkv"], live=True) as ou
     assert len(read_video(tmp_path / "a.y4m")) == 2 + 10
     assert len(read_video(tmp_path / "a.mkv")) >= 15
     assert len(read_video(tmp_path / "a-00001.mkv")) == 10
+
+
+@pytest.mark.parametrize("name", ["a.y4m", "a.mp4", "a.mkv"])
+def test_a_removed_folder_is_reported_and_written_again_once_it_is_back(tmp_path, monkeypatch, caplog, name):
+    monkeypatch.setattr(recording, "RETRY_SECONDS", 0)
+    path = tmp_path / "folder" / name
+    path.parent.mkdir()
+    with Outputs("cam", [str(path)], live=True) as outputs:
+        counts = outputs.counts[str(path)]
+
+        def write(indexes):
+            for index in indexes:
+                outputs.write(make_frame(index, 64, 48))
+            wait_for(lambda: counts.written + counts.failed == indexes.stop)
+
+        write(range(5))
+        shutil.rmtree(path.parent)
+        write(range(5, 30))
+        assert not counts.up and "the file was removed" in caplog.text
+        path.parent.mkdir()
+        write(range(30, 40))
+        assert counts.up
+    assert len(read_video(path)) == 10
 
 
 def test_a_change_leaves_running_outputs_alone_and_is_all_or_nothing(tmp_path):
