@@ -10,6 +10,7 @@ from rtpmend.bench.speed import files
 from rtpmend.bench.speed.material import Material
 from sender.encoder import EncoderSettings
 from sender.source import Source
+from tests.support import promises
 from tests.support.peers import RTPMEND, program
 from tests.support.sending import write_clip
 from tests.support.video import moving_clip
@@ -49,6 +50,7 @@ def check_report(path, charts, images):
 
 def test_thesis_encodes_a_users_clips(clips, tmp_path):
     results, done = succeeds("thesis", "--clips", clips, "--excerpts", 2, "--qp", "20,24", "--jobs", 2, folder=tmp_path)
+    promises.assert_kept("bench-thesis", promises.fields(results))
     assert "left out" in done.stderr and "notes.txt" in done.stderr
     assert len(results["cases"]) == 2 * 2 * 2 * 4
     for groups in ("dispersed", "interleaved"):
@@ -84,6 +86,7 @@ def test_compare_sweeps_and_counts_repairs(clips, tmp_path):
     results, _ = succeeds(
         "compare", clips / f"{ODD_NAME}.mkv", *sweeps, "--repair-trials", 4, "--jobs", 1, folder=tmp_path
     )
+    promises.assert_kept("bench-compare", promises.fields(results))
     [clip] = results["clips"]
     clean, noisy = clip["sweeps"]["ber"]
     assert set(clean["psnr"].values()) == {clip["undamaged"]["psnr"]}
@@ -98,7 +101,9 @@ def test_compare_sweeps_and_counts_repairs(clips, tmp_path):
 
 def test_speed_counts_what_a_live_daemon_does(clips, tmp_path):
     speed = "speed", clips / f"{ODD_NAME}.mkv", "--rounds", 1
-    rows = succeeds(*speed, "--only", "streams", "--seconds", 4, "--streams", 2, folder=tmp_path)[0]["rows"]
+    results, _ = succeeds(*speed, "--only", "streams", "--seconds", 4, "--streams", 2, folder=tmp_path)
+    promises.assert_kept("bench-speed-streams", promises.fields(results))
+    rows = results["rows"]
     assert 0 < rows["streams_2"]["frames_out"] <= rows["streams_2"]["frames_sent"] == 240
     assert rows["streams_2"]["cores"] > 0 and rows["streams_2"]["megabytes"] > 50
 
@@ -106,6 +111,7 @@ def test_speed_counts_what_a_live_daemon_does(clips, tmp_path):
 def test_speed_times_pictures_and_the_start(clips, tmp_path):
     parts = "--only", "latency", "--only", "start"
     results, _ = succeeds("speed", clips / f"{ODD_NAME}.mkv", *parts, "--seconds", 2, "--rounds", 1, folder=tmp_path)
+    promises.assert_kept("bench-speed-latency", promises.fields(results))
     rows = results["rows"]
     assert 0 < rows["latency_intact"]["median_ms"] <= rows["latency_intact"]["p99_ms"]
     assert rows["start"]["seconds"] > 0 and not results["frame"]
