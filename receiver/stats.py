@@ -40,6 +40,8 @@ class Stats:
     worker_restarts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(RESTART_REASONS, 0))
     shed: dict[str, int] = field(default_factory=lambda: dict.fromkeys(SHED_WORK, 0))  # pictures, by work left out
     backlog: int = 0  # pictures that wait for the worker
+    worker_up: bool = False  # a worker has started, and has not ended
+    worker_failing: bool = False  # the latest try to start one failed, or is taking too long
     protections: tuple[str, ...] = ()  # those in force on the worker
 
 

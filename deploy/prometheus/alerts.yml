@@ -39,6 +39,14 @@ groups:
         annotations:
           summary: "The picture of {{ $labels.stream }} stood still for {{ $value | humanizeDuration }}."
 
+      - alert: RtpmendWorkerDown
+        expr: rtpmend_worker_up == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "No worker will start for {{ $labels.stream }}."
+          description: The receiver keeps trying. It may be out of memory, processes or descriptors; see the log.
+
       - alert: RtpmendWorkerRestarting
         expr: sum without (reason) (increase(rtpmend_worker_restarts_total[10m])) > 2.5
         labels: {severity: warning}

@@ -23,7 +23,6 @@ from wire.datagram import Datagram
 log = logging.getLogger(__name__)
 
 CLOSE_SECONDS = 3.0
-RETRY_SECONDS = 5.0  # when no worker will start
 _SILENT_DATAGRAMS = 300  # so many without a picture, and the user is told why
 
 
@@ -40,7 +39,7 @@ class LiveStream:
         self._watched: Connection | None = None
         self._writing = False
         self._timer: asyncio.TimerHandle | None = None
-        self._due = self._retry = math.inf
+        self._due = math.inf
         self._changed = asyncio.Event()
         self._failure: WorkerError | None = None
         self._datagrams = 0
@@ -126,11 +125,8 @@ class LiveStream:
         try:
             self._shedder.apply(now)
             self._core.supervisor.collect(now)
-            self._failure, self._retry = None, math.inf
-        except WorkerError as error:
-            log.error("%s", error)
-            self._failure, self._retry = error, now + RETRY_SECONDS
-            self._unwatch()
+        except WorkerError as error:  # only before the first worker, so `start` raises it
+            self._failure = error
         finally:
             self._changed.set()
             self._schedule()
@@ -139,7 +135,7 @@ class LiveStream:
         now, self._timer, self._due = time.monotonic(), None, math.inf
         if pictures := self._core.intake.advance(now):
             self._submit(pictures)
-        if now >= (self._retry if self._failure else self._core.supervisor.deadline):
+        if now >= self._core.supervisor.deadline:
             self._on_worker()
         self._schedule()
 
@@ -147,9 +143,9 @@ class LiveStream:
         if not (loop := self._loop):
             return
         supervisor = self._core.supervisor
-        if not self._failure:
+        if supervisor.connection:
             self._watch(loop, supervisor.connection)
-        due = min(self._core.intake.deadline, self._retry if self._failure else supervisor.deadline)
+        due = min(self._core.intake.deadline, supervisor.deadline)
         if due < self._due:  # a timer that fires too early only sets the next
             if self._timer:
                 self._timer.cancel()

@@ -55,7 +55,8 @@ class Pipeline:
         supervisor.feed(time.monotonic())
         while supervisor.backlog > backlog:
             connection, events = supervisor.connection, select.poll()
-            events.register(connection.descriptor, select.POLLIN | select.POLLOUT * connection.wants_to_write)
+            if connection:
+                events.register(connection.descriptor, select.POLLIN | select.POLLOUT * connection.wants_to_write)
             events.poll(1000 * min(max(supervisor.deadline - time.monotonic(), 0), 60))
             supervisor.collect(time.monotonic())
 

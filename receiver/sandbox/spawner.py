@@ -36,6 +36,7 @@ class Spawner:
     def __init__(self) -> None:
         self.owner = os.getpid()
         self._control, theirs = socket.socketpair()
+        self._control.setblocking(False)  # a fork server that takes no requests must not hold up the daemon
         environment = {name: value for name, value in os.environ.items() if name.startswith(_PASSED_ON)}
         with theirs:
             self.process = subprocess.Popen(
@@ -50,7 +51,11 @@ class Spawner:
 
     def spawn(self, memory: FrameMemory) -> tuple[int, socket.socket]:
         """Does not wait: the worker says when it is ready, and a failure shows as the socket's end."""
-        token, (ours, theirs) = next(self._tokens), socket.socketpair()
+        token = next(self._tokens)
+        ours, theirs = socket.socketpair()
+        if sys.platform == "linux":
+            with contextlib.suppress(OSError):
+                ours.setsockopt(socket.SOL_SOCKET, socket.SO_PASSCRED, 1)  # the watchdog needs the worker's pid
         with theirs, contextlib.suppress(OSError):
             request = REQUEST.pack(token, memory.slot_bytes)
             socket.send_fds(self._control, [request], [theirs.fileno(), memory.descriptor])
@@ -81,6 +86,7 @@ def prestart() -> Spawner:
         if _spawner is None or _spawner.owner != os.getpid() or _spawner.process.poll() is not None:
             if _spawner:
                 _spawner.close()
+                _spawner = None
             _spawner = Spawner()
         return _spawner
 

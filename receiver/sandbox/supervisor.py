@@ -1,6 +1,9 @@
 """Keeps a worker fed, checks what it returns, and replaces it when it dies, hangs or talks nonsense.
 
 A picture that fails twice on its own is skipped. The new worker starts from the last frame.
+
+A worker that will not start is tried again after a pause that doubles. A live stream that has had a worker tries for
+ever; anything else has somebody waiting for it, and ends with a WorkerError after MAX_FAILED_STARTS.
 """
 
 from __future__ import annotations
@@ -18,6 +21,7 @@ from receiver.sandbox.connection import Connection
 from receiver.sandbox.layout import Layout
 from receiver.sandbox.memory import SLOTS, FrameMemory
 from receiver.sandbox.messages import MAX_STAND_INS, PROTECTIONS, EarlySlices, Effort, Job, Reply, Seed, Status, Trait
+from receiver.sandbox.watchdog import Watchdog
 from receiver.settings import PipelineSettings
 from receiver.stats import Stats
 from wire.errors import InputError, MalformedError
@@ -25,10 +29,12 @@ from wire.errors import InputError, MalformedError
 log = logging.getLogger(__name__)
 
 MAX_ATTEMPTS = 2
-MAX_FAILED_STARTS = 3
+MAX_FAILED_STARTS = 6
+FIRST_PAUSE_SECONDS = 0.1
+MAX_PAUSE_SECONDS = 5.0
 MAX_REFUSALS = 2  # of intact pictures in a row; that is how libavcodec shows a lack of memory
 START_SECONDS = 600.0  # compiling on a slow machine
-_OVERSLEPT = 0.1  # seconds; a watchdog that comes this late was paused too, so the worker gets its time once more
+SLOW_START_SECONDS = 10.0  # a replacement that takes longer is reported, and still waited for
 _USUAL_SLOT_BYTES = Layout(68, 120, 1, 8, (0, 0, 0, 0)).size  # 1080p
 _MACROBLOCKS_A_SECOND = 20_000  # far slower than any decoder; scales the watchdog's patience
 
@@ -89,11 +95,19 @@ class Supervisor:
         self._out: deque[Task] = deque()
         self._memory = FrameMemory.create(_USUAL_SLOT_BYTES)
         self._free = list(reversed(range(SLOTS)))
-        self.connection = Connection(self._memory)
-        self._since: float | None = None
+        try:
+            self.connection: Connection | None = Connection(self._memory)  # None between two tries to start a worker
+        except OSError as error:
+            self._memory.close()
+            raise WorkerError(f"the decoder's process will not start: {error.strerror}") from None
+        self._watchdog = Watchdog(0.0)  # a new one for each answer that is awaited
+        self._starting_since: float | None = None
+        self._next_start = math.inf
+        self._pause = FIRST_PAUSE_SECONDS
+        self._has_had_worker = False
         self._numbered = self._failed_starts = self._refusals = 0
         self._last: tuple[Lease, Seed] | None = None
-        self._needs_seed = self._is_fresh = self._is_excused = False
+        self._needs_seed = self._is_fresh = False
 
     @property
     def backlog(self) -> int:
@@ -101,41 +115,58 @@ class Supervisor:
 
     @property
     def deadline(self) -> float:
-        if self._since is None or (self.ready and not self._out):
+        """When `collect` is due, even if the worker says nothing."""
+        if self.connection is None:
+            return self._next_start
+        if self.ready:
+            return self._watchdog.next_look(self._allowance()) if self._out else math.inf
+        if self._starting_since is None:
             return math.inf
-        if not self.ready:
-            return self._since + START_SECONDS
+        if self._has_had_worker and not self._stats.worker_failing:
+            return self._starting_since + SLOW_START_SECONDS
+        return self._starting_since + START_SECONDS
+
+    def _allowance(self) -> float:
+        """Seconds, for the picture that the worker is at."""
         layout = self._out[0].layout
-        return self._since + self._patience + layout.rows * layout.columns / _MACROBLOCKS_A_SECOND
+        return self._patience + layout.rows * layout.columns / _MACROBLOCKS_A_SECOND
 
     def feed(self, now: float) -> None:
-        while self.waiting and len(self._out) + self._batch <= self._window and self._has_room(self.waiting[0]):
+        while self.waiting and len(self._out) + self._batch <= self._window and self._has_room(self.waiting[0], now):
+            assert self.connection is not None
             if not self._out:
-                self._since = now
+                self._watchdog = Watchdog(now)
             jobs = [self._job(self.waiting.popleft())]
-            while len(jobs) < self._batch and self.waiting and self._has_room(self.waiting[0]):
+            while len(jobs) < self._batch and self.waiting and self._has_room(self.waiting[0], now):
                 jobs.append(self._job(self.waiting.popleft()))
             for job in jobs:
                 self.connection.queue(job if job is jobs[-1] else job._replace(ends_batch=False))
-        if self.connection.wants_to_write:
-            self.connection.write()
+        if self.connection and self.connection.wants_to_write and self.connection.write():
+            self._watchdog.excuse_waiting()
+        if not self.ready and self._starting_since is None:
+            self._starting_since = now
         self._stats.backlog = self.backlog
 
     def send_early(self, early: EarlySlices) -> bool:
         """False if the worker has other things to do first."""
-        if not self.ready or self.waiting or self.connection.wants_to_write:
+        if not self.ready or self.waiting or not self.connection or self.connection.wants_to_write:
             return False
         self.connection.queue(early)
         self.connection.write()
         return True
 
-    def _has_room(self, task: Task) -> bool:
-        if task.layout.size > self._memory.slot_bytes and not self._out:
+    def _has_room(self, task: Task, now: float) -> bool:
+        if self.connection and task.layout.size > self._memory.slot_bytes and not self._out:
             # Only a new sequence has larger pictures, so the old worker knows nothing that is still needed.
+            larger = FrameMemory.create(task.layout.size)
             self._memory.close()
-            self._memory, self._free = FrameMemory.create(task.layout.size), list(reversed(range(SLOTS)))
+            self._memory = larger
+            self._free = list(reversed(range(SLOTS)))
             self._last = None
-            self._replace_connection()
+            self._end_worker()
+            self._start_worker(now)
+        if not self.connection:
+            return False
         return task.layout.size <= self._memory.slot_bytes and len(self._free) > (MAX_STAND_INS if self._out else 0)
 
     def _job(self, task: Task) -> Job:
@@ -154,7 +185,11 @@ class Supervisor:
         return Job(task.number, task.picture, task.sps_id, slots, *work, task.following, seed, self._is_live)
 
     def collect(self, now: float) -> None:
-        """Takes what the worker has answered, and acts if its time is up."""
+        """Takes what the worker has answered, and acts if its time is up. Raises WorkerError."""
+        if self.connection is None:
+            if now >= self._next_start:
+                self._start_worker(now)
+            return self.feed(now)
         try:
             replies = self.connection.read()
         except EOFError:
@@ -173,15 +208,28 @@ class Supervisor:
                     return self._restart("nonsense", now, "it cannot decode intact pictures")
             else:
                 return self._restart("nonsense", now)
-            self._since, self._is_excused = now, False
-        if now >= self.deadline + _OVERSLEPT and not self._is_excused:
-            self._since, self._is_excused = now, True
-        elif now >= self.deadline:
-            self._restart("hung", now)
+            self._watchdog = Watchdog(now)
+        if now >= self.deadline:
+            self._on_silence(self.connection.pid, now)
         return self.feed(now)
 
+    def _on_silence(self, pid: int | None, now: float) -> None:
+        if self.ready:
+            if self._watchdog.has_hung(pid, now, self._allowance()):
+                self._restart("hung", now)
+        elif self._has_had_worker and not self._stats.worker_failing:
+            self._stats.worker_failing = True
+            log.error("the new worker has not started in %g s; still waiting", SLOW_START_SECONDS)
+        else:
+            self._restart("hung", now)
+
     def _greet(self, reply: Reply) -> None:
-        self.ready, self._failed_starts = True, 0
+        if self._stats.worker_failing:
+            log.info("a worker is running again")
+        self.ready = self._has_had_worker = self._stats.worker_up = True
+        self._stats.worker_failing = False
+        self._failed_starts = 0
+        self._pause = FIRST_PAUSE_SECONDS
         self._stats.protections = tuple(name for bit, name in enumerate(PROTECTIONS) if reply.missing >> bit & 1)
         _say_protections(self._stats.protections)
 
@@ -206,31 +254,56 @@ class Supervisor:
         task.leases = ()
 
     def _restart(self, reason: str, now: float, detail: str = "") -> None:
-        self._failed_starts += not self.ready
-        if self._failed_starts >= MAX_FAILED_STARTS:
-            raise WorkerError("the decoder's process will not start")
+        had_started = self.ready
         self._stats.worker_restarts[reason] += 1
         what = {"died": "died", "hung": "hung", "nonsense": "answered nonsense"}[reason]
-        log.warning("the worker %s%s; starting another", what, detail and f" ({detail})")
-        # A batch does not tell which of its pictures is to blame, so from here on they go singly.
-        was_alone, self._batch = self._batch == 1, 1
-        if self._out and self.ready and was_alone:
-            self._out[0].attempts += 1
+        if detail:
+            what += f" ({detail})"
+        if had_started:
+            log.warning("the worker %s; starting another", what)
+            if self._out and self._batch == 1:
+                self._out[0].attempts += 1
+            self._batch = 1  # a batch does not tell which of its pictures is to blame, so from here on they go singly
         for task in self._out:
             task.leases = ()
-        self._replace_connection()
+        self._end_worker()
         if self._out and self._out[0].attempts >= MAX_ATTEMPTS:
             self._on_done(self._out.popleft(), None)
         self.waiting.extendleft(reversed(self._out))
         self._out.clear()
+        if had_started:
+            self._start_worker(now)
+        else:
+            self._on_failed_start(f"it {what}", now)
         self.feed(now)
 
-    def _replace_connection(self) -> None:
-        self.on_replace()
-        self.connection.close()
-        self.connection, self.ready, self._needs_seed = Connection(self._memory), False, True
-        self._is_fresh, self._is_excused = True, False
+    def _end_worker(self) -> None:
+        if self.connection:
+            self.on_replace()
+            self.connection.close()
+        self.connection = None
+        self.ready = self._stats.worker_up = False
+        self._needs_seed = self._is_fresh = True
+
+    def _start_worker(self, now: float) -> None:
+        self._next_start = math.inf
+        self._starting_since = now
+        try:
+            self.connection = Connection(self._memory)
+        except OSError as error:
+            self._on_failed_start(error.strerror or str(error), now)
+
+    def _on_failed_start(self, cause: str, now: float) -> None:
+        self._failed_starts += 1
+        self._stats.worker_failing = True
+        if self._failed_starts >= MAX_FAILED_STARTS and not (self._is_live and self._has_had_worker):
+            raise WorkerError(f"the decoder's process will not start: {cause}")
+        log.warning("no worker will start: %s; trying again in %g s", cause, self._pause)
+        self._next_start = now + self._pause
+        self._pause = min(2 * self._pause, MAX_PAUSE_SECONDS)
 
     def close(self) -> None:
-        self.connection.close()
+        if self.connection:
+            self.connection.close()
+        self._stats.worker_up = False
         self._memory.close()

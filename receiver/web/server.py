@@ -53,7 +53,7 @@ class WebServer:
         self._streams: dict[str, Stream] = {}
         self._unmeasured: set[str] = set()
         self._viewers = 0
-        self.registry = stream_metrics.registry(self._measured, lambda: self.ready)
+        self.registry = stream_metrics.registry(self._measured, lambda: self.ready and not self._without_worker())
         self._guard = Guard(settings)
         self._whep = Whep(settings, self._seat)
         self._snapshots = stills.Snapshots()
@@ -183,7 +183,14 @@ class WebServer:
         return web.Response(text="ok\n")
 
     async def _readiness(self, request: web.Request) -> web.Response:
-        return web.Response(text="ready\n") if self.ready else web.Response(status=503, text="not ready\n")
+        if not self.ready:
+            return web.Response(status=503, text="not ready\n")
+        if count := self._without_worker():  # no names, since this route needs no token
+            return web.Response(status=503, text=f"not ready: no worker will start for {count} of the streams\n")
+        return web.Response(text="ready\n")
+
+    def _without_worker(self) -> int:
+        return sum(1 for stream in self._streams.values() if stream.stats.worker_failing)
 
     async def _metrics(self, request: web.Request) -> web.Response:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))

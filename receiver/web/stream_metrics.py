@@ -56,6 +56,7 @@ FAMILIES = (
         lambda s: {source.name.lower(): count for source, count in s.stats.macroblocks.items()},
         ("source",),
     ),
+    _Family("worker_up", "1 while the stream has a worker that has started.", lambda s: s.stats.worker_up),
     _Family("worker_restarts_total", "Decoding workers replaced.", lambda s: s.stats.worker_restarts, ("reason",)),
     _Family(
         "worker_protection",

@@ -142,3 +142,18 @@ tests:
             exp_annotations:
               summary: bare is decoded without a system-call filter.
               description: Install libseccomp2, and let the service make the seccomp system call.
+
+  - name: a worker that stays away, but not one that is being replaced or compiled
+    interval: 15s
+    input_series:
+      - {series: 'rtpmend_worker_up{stream="gone"}', values: 1 0x12}
+      - {series: 'rtpmend_worker_up{stream="replaced"}', values: 1x11 0 1}
+      - {series: 'rtpmend_worker_up{stream="compiled"}', values: 0x4 1x8}
+    alert_rule_test:
+      - alertname: RtpmendWorkerDown
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, stream: gone}
+            exp_annotations:
+              summary: No worker will start for gone.
+              description: The receiver keeps trying. It may be out of memory, processes or descriptors; see the log.

@@ -23,6 +23,7 @@ class InProcess:
     """Stands in for the connection to a worker."""
 
     wants_to_write = False
+    pid = None
 
     def __init__(self, memory):
         from receiver.worker.h264.stream_decoder import StreamDecoder  # loads the kernels
