@@ -1,0 +1,146 @@
+"""When to send a repair packet for one source, and what it covers. None of this is part of the wire format.
+
+Rules:
+- Each media byte earns `share` bytes of credit, which repair packets spend.
+- They leave at the end of a picture, so that all which a keyframe has earned cover the whole of it.
+- Each covers the last second. It is as long as the longest packet that it covers, so once a stream has gone on to much
+  shorter packets, the long ones are left out: the same bytes then buy more repair packets.
+- When the stream pauses, a few are sent in advance of their credit, since nothing else will follow the last packets.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from wire import rtp
+from wire.fec import gf256, packet
+
+WINDOW_SECONDS = 1.0
+RECENT_SECONDS = 0.25  # a packet is covered for this long, however short the ones after it are
+MAX_BATCH_PACKETS = packet.MAX_SPAN // 4  # of media between repair packets, in a picture that has more
+TAIL_REPAIRS = 3
+PAUSE_INTERVALS = 2.5  # a silence of so many picture intervals is a pause, within the next two bounds
+MIN_PAUSE, MAX_PAUSE = 0.1, 0.5
+SAFE_DATAGRAM_BYTES = 1452  # fits Ethernet's MTU under IPv6 too
+_MIN_MASK_BYTES = 8
+_IP_AND_UDP_BYTES = 28
+
+
+class _Media(NamedTuple):
+    symbol: bytes
+    time: float
+    tagged: bool
+
+
+class Encoder:
+    """Give `add` each packet after it has left, and call `poll` at `deadline`. Both return repair packets to send."""
+
+    def __init__(self, ssrc: int, share: float) -> None:
+        self.deadline = math.inf
+        self._ssrc = ssrc
+        self._share = share
+        self._window: dict[int, _Media] = {}  # by unwrapped sequence number, in order of arrival
+        self._latest_index = 0
+        self._latest_time = -math.inf
+        self._timestamp = -1
+        self._picture_start = -math.inf
+        self._pause = MIN_PAUSE
+        self._after_marker = True
+        self._batch_packets = 0
+        self._longest_uncovered = 0
+        self._credit = 0.0  # bytes
+        self._key = 0
+
+    def add(self, media: bytes, now: float, tagged: bool) -> list[bytes]:
+        if len(media) > packet.MAX_MEDIA_BYTES:
+            return []
+        _, second_byte, seq, timestamp, _ = rtp.HEADER.unpack_from(media)
+        if not self._remember(seq, _Media(symbol=packet.to_symbol(media), time=now, tagged=tagged)):
+            return []
+        self._credit += self._share * (len(media) + _IP_AND_UDP_BYTES)
+        self._longest_uncovered = max(self._longest_uncovered, len(media))
+        self._batch_packets += 1
+
+        marker = bool(second_byte & rtp.MARKER_BIT)
+        ends_picture = marker
+        if timestamp != self._timestamp:
+            ends_picture |= not self._after_marker  # audio and MPEG-TS have no marker at the end
+            self._pause = min(max(PAUSE_INTERVALS * (now - self._picture_start), MIN_PAUSE), MAX_PAUSE)
+            self._picture_start = now
+            self._timestamp = timestamp
+        self._after_marker = marker
+        self.deadline = now + self._pause
+        if ends_picture or self._batch_packets >= MAX_BATCH_PACKETS:
+            return self._repairs(in_advance=0)
+        return []
+
+    def poll(self, now: float) -> list[bytes]:
+        """At `math.inf`, the stream has ended."""
+        if now < self.deadline or self.deadline == math.inf:
+            return []
+        self.deadline = math.inf
+        return self._repairs(in_advance=TAIL_REPAIRS)
+
+    def _remember(self, seq: int, media: _Media) -> bool:
+        """False for a duplicate."""
+        window = self._window
+        step = rtp.signed_distance(seq, self._latest_index, rtp.SEQUENCE_MODULUS)
+        index = self._latest_index + step
+        known = window.get(index)
+        if known and known.symbol == media.symbol and media.time - known.time <= WINDOW_SECONDS:
+            return False
+        if known or abs(step) >= packet.MAX_SPAN:  # the sender has restarted
+            window.clear()
+        window[index] = media
+        self._latest_index = index
+        self._latest_time = media.time
+        while True:
+            oldest = next(iter(window))
+            if len(window) <= packet.MAX_SPAN and media.time - window[oldest].time <= WINDOW_SECONDS:
+                return True
+            del window[oldest]
+
+    def _repairs(self, in_advance: int) -> list[bytes]:
+        self._batch_packets = 0
+        if not in_advance and self._credit < self._longest_uncovered:
+            return []
+        indexes = self._covered()
+        members = [self._window[index] for index in indexes]
+        length = max(len(member.symbol) for member in members)
+        blank = packet.Repair(
+            ssrc=self._ssrc,
+            first_seq=indexes[0] % rtp.SEQUENCE_MODULUS,
+            offsets=[index - indexes[0] for index in indexes],
+            key=0,
+            all_tagged=all(member.tagged for member in members),
+            symbol=bytes(length),
+        )
+        cost = len(packet.build(blank)) + _IP_AND_UDP_BYTES
+        count = min(math.floor(self._credit / cost) + in_advance, MAX_BATCH_PACKETS)
+        if count <= 0:
+            return []
+        self._credit -= count * cost
+        self._longest_uncovered = 0
+        rows = gf256.matrix([member.symbol for member in members], length)
+        return [self._build(blank, rows) for _ in range(count)]
+
+    def _build(self, blank: packet.Repair, rows: gf256.Bytes) -> bytes:
+        self._key = (self._key + 1) % (1 << 16)
+        total = gf256.combine(packet.coefficients(blank.first_seq, self._key, blank.offsets), rows)
+        return packet.build(blank._replace(key=self._key, symbol=total[: len(blank.symbol)].tobytes()))
+
+    def _covered(self) -> list[int]:
+        """The unwrapped sequence numbers that the next repair packets cover, rising."""
+        window = self._window
+        since = self._latest_time - RECENT_SECONDS
+        recent = max(len(media.symbol) for media in window.values() if media.time >= since)
+        limit = 1.5 * max(recent, self._longest_uncovered)  # leaving out a packet must save enough to pay for the mask
+        lengths = {index: len(media.symbol) for index, media in window.items() if len(media.symbol) <= limit}
+        longest = max(lengths.values())
+        indexes = sorted(lengths)
+        span = min(packet.MAX_SPAN, packet.MAX_WINDOW_BYTES // longest)
+        room = SAFE_DATAGRAM_BYTES - packet.OVERHEAD_BYTES - longest
+        if room >= _MIN_MASK_BYTES and indexes[-1] - indexes[0] >= len(indexes):
+            span = min(span, 8 * room)  # the mask must not be what makes IP fragment the packet
+        return [index for index in indexes if index > indexes[-1] - span]
