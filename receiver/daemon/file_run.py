@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 
 from receiver.daemon.config import Config, StreamConfig
+from receiver.daemon.inputs import play
 from receiver.daemon.progress import progress_bar
 from receiver.daemon.report import Report, summary
 from receiver.daemon.signals import STOP_SIGNALS
@@ -78,7 +79,7 @@ class FileRun:
 
     def _play(self, recording: MediaFile, pipeline: Pipeline) -> None:
         with contextlib.suppress(StoppedError):
-            for _ in recording.feed(pipeline):
+            for _ in play(recording, pipeline):
                 if self._stopped:
                     break
         self._warnings = recording.warnings()

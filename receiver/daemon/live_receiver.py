@@ -13,10 +13,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from receiver.daemon.config import InputConfig
+from receiver.daemon.inputs import live_input
 from receiver.frame import Frame
-from receiver.inputs.locations import RtspSource, UdpSource
-from receiver.inputs.rtsp.client import RtspInput
-from receiver.inputs.udp import UdpInput
 from receiver.packets.feedback import POLL_INTERVAL, Feedback, FeedbackKind
 from receiver.pipeline.live import LiveStream
 from receiver.stats import Stats
@@ -51,21 +49,15 @@ class LiveReceiver:
         self._core = LiveStream(config.pipeline, on_frame, stats)
         self._is_allowed = functools.lru_cache(maxsize=256)(self._check_allowed)
         self._cleanup = contextlib.AsyncExitStack()
-        self._input: UdpInput | RtspInput
-        if isinstance(source := config.source, RtspSource):
-            self._input = RtspInput(source, config.rtsp_transport, self._describe, self._count_session, on_refusal)
-        else:
-            assert isinstance(source, UdpSource)
-            described_port = config.description.rtcp_port if config.description else None
-            self._input = UdpInput(source, config.interface, (described_port or 0) if config.feedback else None)
+        self._input = live_input(config, self._describe, self._count_session, on_refusal)
 
     async def start(self) -> None:
         """The port is claimed first, so that a fault shows at once and packets wait while the worker loads."""
         await self._input.open()
-        config, target = self._config, None
-        if config.feedback_to and isinstance(self._input, UdpInput):
-            target = await self._input.reachable(config.feedback_to)
-        self._feedback = Feedback(self._core, config.feedback, config.pipeline.latency, target=target)
+        config = self._config
+        self._feedback = Feedback(
+            self._core, config.feedback, config.pipeline.latency, target=self._input.feedback_target
+        )
         self._cleanup.push_async_callback(self._core.close)
         await self._core.start()
         self._input.start(self._deliver)

@@ -10,6 +10,7 @@ from collections.abc import Generator
 
 from receiver.daemon.background import BackgroundLoop
 from receiver.daemon.config import InputConfig
+from receiver.daemon.inputs import play
 from receiver.daemon.live_receiver import InputCounts, LiveReceiver
 from receiver.frame import Frame, copied, is_shared
 from receiver.inputs.locations import FileSource
@@ -33,7 +34,7 @@ def file_frames(config: InputConfig, source: FileSource, warnings: list[str]) ->
         MediaFile(source, config.description, config.stream_number) as recording,
         Pipeline(config.pipeline, lambda frame: waiting.append(frame.detached())) as pipeline,
     ):
-        for _ in recording.feed(pipeline):
+        for _ in play(recording, pipeline):
             while waiting:
                 yield _owned(waiting.popleft())
         warnings += recording.warnings()

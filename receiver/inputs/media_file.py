@@ -11,18 +11,16 @@ import shlex
 import stat
 import zlib
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from receiver.inputs.capture import CapturedVideo
+from receiver.inputs.input import Deliver
 from receiver.inputs.locations import STANDARD_INPUT, FileSource
 from receiver.inputs.sniff import CONTAINERS, HEAD_BYTES, FileKind, sniff
+from wire.annex_b import START_CODE, split_annex_b
 from wire.capture.reader import CaptureReader, decompressed
 from wire.errors import InputError, UnsupportedError
-from wire.h264 import nal
 from wire.sdp import VideoDescription
-
-if TYPE_CHECKING:
-    from receiver.pipeline.offline import Pipeline
 
 MAX_NAL_BYTES = 64 << 20  # an uncompressed 8K picture is 50 MB
 _STOP_POLL_MILLISECONDS = 100
@@ -66,17 +64,17 @@ def annex_b_nals(file: io.BufferedIOBase) -> Iterator[bytes]:
     unfinished = bytearray()
     try:
         while chunk := file.read1(HEAD_BYTES):
-            searched = max(0, len(unfinished) - len(nal.START_CODE) + 1)
+            searched = max(0, len(unfinished) - len(START_CODE) + 1)
             unfinished += chunk
-            if (last := unfinished.rfind(nal.START_CODE, searched)) > 0:
-                yield from nal.split_annex_b(bytes(unfinished[:last]))
+            if (last := unfinished.rfind(START_CODE, searched)) > 0:
+                yield from split_annex_b(bytes(unfinished[:last]))
                 del unfinished[:last]
             if len(unfinished) > MAX_NAL_BYTES:
                 raise UnsupportedError(f"a NAL unit is longer than the limit of {MAX_NAL_BYTES >> 20} MiB")
     except EOFError:
-        yield from nal.split_annex_b(bytes(unfinished))
+        yield from split_annex_b(bytes(unfinished))
         raise
-    yield from nal.split_annex_b(bytes(unfinished))
+    yield from split_annex_b(bytes(unfinished))
 
 
 def _refusal(source: FileSource, kind: FileKind) -> InputError:
@@ -95,7 +93,7 @@ def _refusal(source: FileSource, kind: FileKind) -> InputError:
 
 
 class MediaFile:
-    """Reads raise StoppedError once `stopped()` is true."""
+    """A FileInput. Reads raise StoppedError once `stopped()` is true."""
 
     def __init__(
         self,
@@ -124,15 +122,20 @@ class MediaFile:
         status = os.fstat(self._raw.fileno())
         self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
 
+    def __str__(self) -> str:
+        return str(self._source)
+
     @property
     def position(self) -> int:
         return self._raw.position
 
-    def feed(self, pipeline: Pipeline) -> Iterator[None]:
-        """Each step pushes one packet or NAL unit."""
+    def start(self, deliver: Deliver) -> None:
+        self._deliver = deliver
+
+    def read(self, deliver_nal: Callable[[bytes], None]) -> Iterator[None]:
         if self.capture is not None:
-            return map(pipeline.push, self.capture)
-        return map(pipeline.push_nal, self._nals())
+            return (self._deliver(datagram, False) for datagram in self.capture)
+        return map(deliver_nal, self._nals())
 
     def _nals(self) -> Iterator[bytes]:
         try:

@@ -11,7 +11,8 @@ import time
 from collections.abc import Sequence
 
 from receiver.inputs import sockets
-from receiver.inputs.sockets import MAX_PACKET_BYTES, Deliver, Intake, SocketAddress
+from receiver.inputs.input import Deliver
+from receiver.inputs.sockets import MAX_PACKET_BYTES, Intake, SocketAddress
 from wire import ip
 from wire.datagram import Datagram
 from wire.errors import InputError, UnsupportedError

@@ -11,14 +11,14 @@ import socket
 import struct
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
+from receiver.inputs.input import Deliver
 from wire.datagram import Address, Datagram
 
 log = logging.getLogger(__name__)
 
-Deliver = Callable[[Datagram, bool], None]  # with whether it came to the RTCP port
 SocketAddress = tuple[Any, ...]
 
 # The kernel charges about 2.3 KB for each packet, so this holds four seconds of 8 Mbit/s, keyframes and all.

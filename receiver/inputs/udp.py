@@ -11,13 +11,16 @@ import socket
 from dataclasses import replace
 
 from receiver.inputs import raw_socket, sockets
+from receiver.inputs.input import Deliver
 from receiver.inputs.locations import UdpSource
-from receiver.inputs.sockets import Deliver, Intake, SocketAddress
+from receiver.inputs.sockets import Intake, SocketAddress
 from receiver.packets.feedback import Outgoing
 from wire.datagram import Address
 from wire.errors import InputError
 
 log = logging.getLogger(__name__)
+
+NEXT_PORT = 0  # as an RTCP port: the one after RTP's
 
 
 async def _resolve(host: str, port: int, family: int = socket.AF_UNSPEC) -> SocketAddress:
@@ -30,10 +33,20 @@ async def _resolve(host: str, port: int, family: int = socket.AF_UNSPEC) -> Sock
 
 
 class UdpInput:
-    """With `rtcp_port` it also listens there, if that is free; 0 is the port after RTP's."""
+    """A LiveInput. With `rtcp_port` it also listens there, if that is free."""
 
-    def __init__(self, source: UdpSource, interface: str | None = None, rtcp_port: int | None = None) -> None:
-        self._source, self._interface, self._rtcp_port = source, interface, rtcp_port
+    def __init__(
+        self,
+        source: UdpSource,
+        interface: str | None = None,
+        rtcp_port: int | None = None,
+        feedback_to: Address | None = None,
+    ) -> None:
+        self.feedback_target: Address | None = None
+        self._source = source
+        self._interface = interface
+        self._rtcp_port = rtcp_port
+        self._feedback_to = feedback_to
         self._rtcp: socket.socket | None = None
         self._raw: list[socket.socket] = []
         self._cleanup = contextlib.ExitStack()
@@ -46,6 +59,8 @@ class UdpInput:
             await self._open()
         except OSError as error:
             raise InputError(f"cannot listen on {self}: {self._explain(error)}") from None
+        if self._feedback_to:
+            self.feedback_target = await self._reachable(self._feedback_to)
 
     def _explain(self, error: OSError) -> str:
         if error.errno == errno.EADDRINUSE:
@@ -92,7 +107,7 @@ class UdpInput:
         sockets.join(sock, address[0].partition("%")[0], interface, senders)
         return sock
 
-    async def reachable(self, address: Address) -> Address:
+    async def _reachable(self, address: Address) -> Address:
         """In numbers, of an IP version that the open socket can send to."""
         family = socket.AF_UNSPEC if self._source.host == "::" else self._rtp.family
         return (await _resolve(address[0], 0, family))[0], address[1]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import av
 import numpy as np
 
+from receiver.daemon import inputs
 from receiver.inputs.locations import FileSource
 from receiver.inputs.media_file import MediaFile
 from receiver.packets.packet import flipped
@@ -187,7 +188,7 @@ def play_capture(packets, **settings):
     with tempfile.TemporaryDirectory() as folder:
         path = captures.write(Path(folder, "sent.pcap"), [(each, captures.TARGET) for each in datagrams(packets)])
         with MediaFile(FileSource(str(path))) as recording:
-            return _run(lambda pipeline: list(recording.feed(pipeline)), settings)
+            return _run(lambda pipeline: list(inputs.play(recording, pipeline)), settings)
 
 
 def plays_exactly(packets, source, start=0, **settings):

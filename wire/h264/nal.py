@@ -1,8 +1,10 @@
-"""NAL units (7.3.1) and the byte stream format (Annex B). A NAL unit is bytes, from its header byte on, escaped."""
+"""NAL units (7.3.1). A NAL unit is bytes, from its header byte on, escaped."""
 
 from __future__ import annotations
 
 import re
+
+from wire import annex_b
 
 # nal_unit_type (Table 7-1)
 SLICE = 1
@@ -31,7 +33,8 @@ FORBIDDEN_BIT = 0x80
 REF_IDC_MASK = 0x60
 TYPE_MASK = 0x1F
 
-START_CODE = b"\0\0\1"
+START_CODE = annex_b.START_CODE
+split_annex_b = annex_b.split_annex_b
 
 _NEEDS_ESCAPE = re.compile(b"\0\0(?=[\0-\3]|\\Z)")
 
@@ -48,8 +51,3 @@ def unescape(nal: bytes) -> bytes:
 
 def escape(rbsp: bytes) -> bytes:
     return _NEEDS_ESCAPE.sub(b"\0\0\3", rbsp) if b"\0\0" in rbsp else rbsp
-
-
-def split_annex_b(data: bytes) -> list[bytes]:
-    """The NAL units of a byte stream. Whatever comes before the first start code is dropped."""
-    return [nal for part in data.split(START_CODE)[1:] if (nal := part.rstrip(b"\0"))]

@@ -9,11 +9,12 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 
+from receiver.inputs.input import Deliver
 from receiver.inputs.locations import RtspSource, parse_rtsp_url
 from receiver.inputs.rtsp.connection import LoginError
 from receiver.inputs.rtsp.session import RedirectedError, Session, UdpBlockedError
-from receiver.inputs.sockets import Deliver
 from receiver.packets.feedback import Outgoing
+from wire.datagram import Address
 from wire.errors import InputError, UnsupportedError
 from wire.sdp import VideoDescription
 
@@ -32,6 +33,8 @@ def _cause(error: Exception) -> str:
 
 class RtspInput:
     """`on_refusal`, if given, hears of a wrong login or codec before the first packet, and ends the attempts."""
+
+    feedback_target: Address | None = None  # RTCP goes where the session says
 
     def __init__(
         self,

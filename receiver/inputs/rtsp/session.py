@@ -14,9 +14,10 @@ from typing import NoReturn
 from urllib.parse import urljoin
 
 from receiver.inputs import sockets
+from receiver.inputs.input import Deliver
 from receiver.inputs.locations import RtspSource
 from receiver.inputs.rtsp.connection import REPLY_SECONDS, Connection, LoginError
-from receiver.inputs.sockets import Deliver, Intake
+from receiver.inputs.sockets import Intake
 from wire import rtcp, sdp
 from wire.datagram import Address, Datagram
 from wire.errors import InputError

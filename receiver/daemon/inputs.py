@@ -1,0 +1,43 @@
+"""Makes the input that a stream's settings name."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+from receiver.daemon.config import InputConfig
+from receiver.inputs.input import FileInput, LiveInput
+from receiver.inputs.locations import RtspSource, UdpSource
+from receiver.inputs.rtsp.client import RtspInput
+from receiver.inputs.udp import NEXT_PORT, UdpInput
+from receiver.pipeline.offline import Pipeline
+from wire.errors import InputError
+from wire.sdp import VideoDescription
+
+
+def live_input(
+    config: InputConfig,
+    describe: Callable[[VideoDescription], None],
+    on_play: Callable[[], None],
+    on_refusal: Callable[[InputError], None] | None,
+) -> LiveInput:
+    """The callbacks are as for `RtspInput`; plain UDP has no session to tell of."""
+    match config.source:
+        case RtspSource() as source:
+            return RtspInput(source, config.rtsp_transport, describe, on_play, on_refusal)
+        case UdpSource() as source:
+            return UdpInput(source, config.interface, _rtcp_port(config), config.feedback_to)
+    raise ValueError(f"{config.source} is not live")
+
+
+def _rtcp_port(config: InputConfig) -> int | None:
+    if not config.feedback:
+        return None
+    if config.description and config.description.rtcp_port:
+        return config.description.rtcp_port
+    return NEXT_PORT
+
+
+def play(file: FileInput, pipeline: Pipeline) -> Iterator[None]:
+    """Each step puts one datagram or NAL unit through the pipeline."""
+    file.start(lambda datagram, on_rtcp_port: pipeline.push(datagram))
+    return file.read(pipeline.push_nal)

@@ -1,0 +1,47 @@
+"""One stream gives the same datagrams through each kind of input."""
+
+import asyncio
+import contextlib
+
+from receiver.inputs.locations import FileSource, UdpSource
+from receiver.inputs.media_file import MediaFile
+from receiver.inputs.udp import UdpInput
+from tests.support import captures
+from tests.support.receiving import send, write_annex_b
+
+
+def flow():
+    return captures.flow(captures.clip()[0][:5])
+
+
+def start(any_input):
+    payloads = []
+    any_input.start(lambda datagram, on_rtcp_port: payloads.append(datagram.payload))
+    return payloads
+
+
+def test_a_capture_delivers_a_datagram_at_each_step(tmp_path):
+    with MediaFile(FileSource(str(captures.write(tmp_path / "a.pcap", flow())))) as file:
+        payloads, nals = start(file), []
+        assert [len(payloads) for _ in file.read(nals.append)] == list(range(1, len(flow()) + 1))
+    assert (payloads, nals) == ([datagram.payload for datagram, _ in flow()], [])
+
+
+def test_a_byte_stream_delivers_nal_units_instead(tmp_path):
+    with MediaFile(FileSource(str(write_annex_b(tmp_path)))) as file:
+        payloads, nals = start(file), []
+        list(file.read(nals.append))
+    assert (payloads, nals) == ([], [nal for picture in captures.clip()[0] for nal in picture])
+
+
+def test_a_socket_keeps_what_comes_between_open_and_start():
+    async def receive():
+        udp = UdpInput(UdpSource("127.0.0.1", 0), feedback_to=("localhost", 5007))
+        async with contextlib.AsyncExitStack() as stack:
+            stack.push_async_callback(udp.close)
+            await udp.open()
+            assert udp.feedback_target == ("127.0.0.1", 5007)
+            send(flow(), int(str(udp).rpartition(":")[2]))
+            return start(udp)
+
+    assert asyncio.run(receive()) == [datagram.payload for datagram, _ in flow()]
