@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Generator, Iterable, Sequence
+from datetime import timedelta
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -12,9 +13,9 @@ from numpy.typing import NDArray
 
 from receiver.daemon import config as configuration
 from receiver.daemon import pull
-from receiver.daemon.options import OPTIONS
 from receiver.frame import Frame, FrameState, MacroblockSource
 from receiver.inputs.locations import FileSource
+from rtpmend import arguments
 from wire.errors import InputError
 
 __all__ = ["Frame", "FrameState", "InputError", "MacroblockSource", "conceal", "frames", "score", "to_rgb"]
@@ -30,38 +31,36 @@ def frames(
     sdp: str | os.PathLike[str] | None = None,
     conceal: Literal["auto", "sdmcb", "sdmcb-frame", "slice-copy", "motion-copy", "keep", "drop", "freeze"] = "auto",
     repair: Literal["off", "crc", "search"] = "crc",
-    latency: float = 0.1,
+    latency: float | str | timedelta = 0.1,
     stream: int | None = None,
     feedback: Iterable[Literal["reports", "nack", "pli"]] = (),
     allow: Iterable[str] = (),
     interface: str | None = None,
     rtsp_transport: Literal["auto", "udp", "tcp"] = "auto",
-    timeout: float | None = None,
+    timeout: float | str | timedelta | None = None,
 ) -> Generator[Frame, None, None]:
     """The frames of anything that `rtpmend receive --input` takes, in display order. They are the caller's to keep.
 
-    The arguments are that command's flags, with times in seconds. Live input starts at the first `next`, and ends
+    The arguments are that command's flags, with bare times in seconds. Live input starts at the first `next`, and ends
     when the generator is closed or no frame has come for `timeout` seconds. Raises InputError.
     """
-    given = {
-        "input": os.fspath(source),
-        "sdp": sdp and os.fspath(sdp),
-        "conceal": conceal,
-        "repair": repair,
-        "latency": f"{latency:f}s",
-        "stream": stream,
-        "feedback": feedback if isinstance(feedback, str) else list(feedback),
-        "allow": allow if isinstance(allow, str) else list(allow),
-        "interface": interface,
-        "rtsp-transport": rtsp_transport,
-    }
-    settings = {
-        key: OPTIONS[key].parse(value, key.replace("-", "_")) for key, value in given.items() if value is not None
-    }
+    settings = arguments.settings(
+        source=source,
+        sdp=sdp,
+        conceal=conceal,
+        repair=repair,
+        latency=latency,
+        stream=stream,
+        feedback=feedback,
+        allow=allow,
+        interface=interface,
+        rtsp_transport=rtsp_transport,
+    )
+    longest_wait = arguments.timeout(timeout)
     config = configuration.input_config(settings)
     if isinstance(config.source, FileSource):
         return _file_frames(config, config.source)
-    return pull.live_frames(config, timeout)
+    return pull.live_frames(config, longest_wait)
 
 
 def _file_frames(config: configuration.InputConfig, source: FileSource) -> Generator[Frame, None, None]:
