@@ -12,8 +12,9 @@ from collections.abc import Callable
 from receiver.daemon.config import Config, StreamConfig
 from receiver.daemon.inputs import play
 from receiver.daemon.progress import progress_bar
-from receiver.daemon.report import Report, summary
+from receiver.daemon.report import Report
 from receiver.daemon.signals import STOP_SIGNALS
+from receiver.daemon.totals import Totals
 from receiver.frame import Frame
 from receiver.inputs.locations import FileSource
 from receiver.inputs.media_file import MediaFile, StoppedError
@@ -30,9 +31,13 @@ class FileRun:
         self._config, self._stream = config, stream
         self._stats = Stats()
         self._stopped = False
-        self._frames = 0
+        self._totals = Totals(self._stats)
         self._writers: list[Callable[[Frame], None]] = []
         self._warnings: list[str] = []
+
+    @property
+    def _is_complete(self) -> bool:
+        return self._totals.frames == self._stream.frames
 
     def run(self) -> None:
         for number in STOP_SIGNALS:
@@ -46,9 +51,7 @@ class FileRun:
                 self._play(recording, pipeline)
         for warning in self._warnings:
             log.warning("%s", warning)
-        if self._frames < sum(self._stats.frames.values()):
-            log.info("only the first %d frames were written", self._frames)
-        log.info("%s; took %.1f s", summary(self._stats), time.monotonic() - started)
+        log.info("%s; took %.1f s", self._totals.summary(), time.monotonic() - started)
 
     def _on_signal(self, number: int, _: object) -> None:
         self._stopped = True
@@ -64,7 +67,7 @@ class FileRun:
         self._writers.append(outputs.write)
         if stream.report:
             report = Report(stream.report, stream)
-            stack.callback(lambda: report.finish(self._stats, self._warnings) if report.rows else report.close())
+            stack.callback(lambda: report.finish(self._totals, self._warnings) if report.rows else report.close())
             self._writers.append(report.write)
         if config.web:
             from receiver.daemon.http import serving_in_background
@@ -74,7 +77,7 @@ class FileRun:
             log.info("no --output is given, so the frames are only counted")
         wanted = config.log_format == "text" and log.isEnabledFor(logging.INFO)
         show = stack.enter_context(progress_bar(recording.size, wanted))
-        self._writers.append(lambda frame: show(recording.position, f"{self._frames} frames"))
+        self._writers.append(lambda frame: show(recording.position, f"{self._totals.frames} frames"))
         return recording
 
     def _play(self, recording: MediaFile, pipeline: Pipeline) -> None:
@@ -83,19 +86,21 @@ class FileRun:
                 if self._stopped:
                     break
         self._warnings = recording.warnings()
+        if self._is_complete:
+            return  # the rest is not wanted, and the reading may have stopped in the middle of a picture
         try:
             pipeline.finish()
         except InputError as error:
-            if self._frames:
+            if self._totals.frames:
                 raise
             if not self._stopped:
                 raise type(error)("; ".join([str(error), *self._warnings])) from None
 
     def _on_frame(self, frame: Frame) -> None:
-        if self._frames == self._stream.frames:
+        if self._is_complete:
             return
-        self._frames += 1
+        self._totals.add(frame, is_last=self._totals.frames + 1 == self._stream.frames)
         for write in self._writers:
             write(frame)
-        if self._frames == self._stream.frames:
+        if self._is_complete:
             self._stopped = True

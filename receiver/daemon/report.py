@@ -1,54 +1,21 @@
-"""What a run came to: the JSON report, and the summary in words."""
+"""The JSON report: a row for each frame, and the totals."""
 
 from __future__ import annotations
 
 import json
 import os
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from receiver.daemon.config import StreamConfig
-from receiver.frame import Frame, MacroblockSource
+from receiver.daemon.totals import Totals
+from receiver.frame import Frame
 from receiver.outputs.files import STANDARD_OUTPUT, OutputFile
 from receiver.outputs.jsonl import frame_record
-from receiver.stats import Stats
 from wire.errors import InputError
 
 FORMAT_VERSION = 1
 _OPENING = b'{"format": "rtpmend report"'
 _BUFFER_BYTES = 64 << 10
-
-
-def totals(stats: Stats) -> dict[str, Any]:
-    return {
-        "packets": dict(stats.packets),
-        "received_bytes": stats.received_bytes,
-        "frames": {state.value: count for state, count in stats.frames.items()},
-        "macroblocks": {source.name.lower(): count for source, count in stats.macroblocks.items()},
-        "worker_restarts": dict(stats.worker_restarts),
-    }
-
-
-def by_state(counts: Mapping[Any, int]) -> str:
-    """Such as "28 intact, 2 lost"."""
-    return ", ".join(f"{count} {state}" for state, count in counts.items() if count) or "none"
-
-
-def _counted(noun: str, counts: Mapping[Any, int]) -> str:
-    total = sum(counts.values())
-    return f"{total} {noun}{'s' * (total != 1)}" + f" ({by_state(counts)})" * bool(total)
-
-
-def summary(stats: Stats) -> str:
-    parts = [_counted("frame", stats.frames)]
-    if any(stats.packets.values()):
-        parts.append(_counted("packet", stats.packets))
-    if concealed := sum(count for source, count in stats.macroblocks.items() if source > MacroblockSource.REPAIRED):
-        parts.append(f"{100 * concealed / sum(stats.macroblocks.values()):.3g}% of macroblocks concealed")
-    if any(stats.worker_restarts.values()):
-        parts.append(_counted("worker restart", stats.worker_restarts))
-    return "; ".join(parts)
 
 
 def _is_report(path: Path) -> bool:
@@ -94,8 +61,10 @@ class Report:
             raise InputError(f"cannot write {self._file.path or 'to standard output'}: {error.strerror}") from None
         self._buffer.clear()
 
-    def finish(self, stats: Stats, warnings: list[str]) -> None:
-        self._buffer += f'\n],\n"totals": {json.dumps(totals(stats))},\n"warnings": {json.dumps(warnings)}}}\n'.encode()
+    def finish(self, totals: Totals, warnings: list[str]) -> None:
+        self._buffer += (
+            f'\n],\n"totals": {json.dumps(totals.as_json())},\n"warnings": {json.dumps(warnings)}}}\n'.encode()
+        )
         try:
             self._flush()
         finally:

@@ -11,7 +11,8 @@ from dataclasses import replace
 
 from receiver.daemon.config import InputConfig, StreamConfig
 from receiver.daemon.live_receiver import InputCounts, LiveReceiver
-from receiver.daemon.report import Report, summary
+from receiver.daemon.report import Report
+from receiver.daemon.totals import Totals
 from receiver.frame import Frame
 from receiver.outputs.files import STANDARD_OUTPUT
 from receiver.outputs.group import Outputs
@@ -41,7 +42,7 @@ class Stream:
         self._on_complete, self._on_refusal = on_complete, on_refusal
         self._receiver: LiveReceiver | None = None
         self._started = False
-        self._frames = 0
+        self._totals = Totals(self.stats)
         self._reader_gone = False
         self._first_index, self._first_time = 0, 0.0  # of the present input's frames
         self._last_time, self._last_seen = 0.0, 0.0  # the last frame's own time, and the clock then
@@ -59,10 +60,10 @@ class Stream:
 
     @property
     def complete(self) -> bool:
-        return self._reader_gone or (self.config.frames is not None and self._frames >= self.config.frames)
+        return self._reader_gone or (self.config.frames is not None and self._totals.frames >= self.config.frames)
 
     async def start_input(self, config: InputConfig) -> None:
-        self._first_index = self._frames
+        self._first_index = self._totals.frames
         self._receiver = LiveReceiver(config, self._on_frame, self.stats, self.counts, self._on_refusal)
         try:
             await self._receiver.start()
@@ -92,13 +93,13 @@ class Stream:
             self._finish_report()
             await asyncio.to_thread(self.outputs.close)
         if self.stats.received_bytes:
-            log.info("%s", summary(self.stats))
+            log.info("%s", self._totals.summary())
 
     def _finish_report(self) -> None:
         report, self._report = self._report, None
         try:
             if report and self._started:
-                report.finish(self.stats, [])
+                report.finish(self._totals, [])
             elif report:
                 report.close()
         except InputError as error:
@@ -114,10 +115,12 @@ class Stream:
             return
         now = time.monotonic()
         if self._first_index:
-            if self._frames == self._first_index:
+            if self._totals.frames == self._first_index:
                 self._first_time = self._last_time + max(now - self._last_seen, 1 / float(frame.rate))
             frame = replace(frame, index=self._first_index + frame.index, time=self._first_time + frame.time)
-        self._frames, self._last_time, self._last_seen = self._frames + 1, frame.time, now
+        self._last_time = frame.time
+        self._last_seen = now
+        self._totals.add(frame, is_last=self._totals.frames + 1 == self.config.frames)
         self.outputs.write(frame)
         if self._report:
             try:

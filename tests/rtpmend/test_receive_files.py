@@ -53,6 +53,19 @@ def test_a_lossy_capture_gives_a_summary_and_a_report(receive, tmp_path):
     assert "out.yuv exists" in receive("--input", "in.264", "--report", "out.yuv", code=1)[-1]
 
 
+@pytest.mark.parametrize("count", [1, 9])
+def test_the_totals_are_of_the_frames_asked_for(receive, tmp_path, count):
+    """Reading stops inside a later picture, and an earlier one that was decoded ahead has lost a slice."""
+    packets = flow(clip()[0])
+    lost = next(at for at, (datagram, _) in enumerate(packets) if datagram.arrival > 10 / 30)
+    captures.write(tmp_path / "in.pcap", packets[:lost], packets[lost + 1 :])
+    (line,) = receive("--input", "in.pcap", "--report", "r.json", "--frames", count)
+    assert f"({count} intact); " in line and "concealed" not in line
+    totals = json.loads((tmp_path / "r.json").read_text())["totals"]
+    assert sum(totals["frames"].values()) == totals["frames"]["intact"] == count
+    assert sum(totals["macroblocks"].values()) == totals["macroblocks"]["intact"] == 99 * count
+
+
 def test_gzipped_annex_b_from_a_pipe_to_a_pipe(receive, tmp_path):
     receive("--input", "-", "--output", "-", stdin=gzip.compress(video.annex_b(clip()[0])))
     (tmp_path / "out.y4m").write_bytes(receive.stdout)

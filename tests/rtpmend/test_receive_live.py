@@ -46,6 +46,15 @@ def test_gstreamer_over_ipv6(tmp_path):
     assert clip_indexes(tmp_path / "out.yuv") == ALL
 
 
+def test_the_totals_end_with_the_last_frame_asked_for(tmp_path):
+    with Receiver("--input", "udp://127.0.0.1:0", "--report", tmp_path / "r.json", "--frames", 3, *NO_HTTP) as receiver:
+        send([(datagram._replace(arrival=0), target) for datagram, target in flow(clip()[0][:8])[:-1]], receiver.port())
+        summary = receiver.finish()
+    assert "3 frames (3 intact); " in summary and "concealed" not in summary
+    report = json.loads((tmp_path / "r.json").read_text())
+    assert len(report["frames"]) == sum(report["totals"]["frames"].values()) == 3
+
+
 def test_only_allowed_addresses_are_heard_and_junk_is_survived(tmp_path):
     flags = "--allow", "127.0.0.0/31", "--output", tmp_path / "out.yuv", "--report", tmp_path / "r.json"
     with Receiver("--input", "udp://127.0.0.1:0", *flags, "--log-format", "json", *ANY_HTTP) as receiver:

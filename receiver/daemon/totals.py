@@ -1,0 +1,74 @@
+"""What a run came to: the counts of the frames that were given out, and the summary in words."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from receiver.frame import Frame, FrameState, MacroblockSource
+from receiver.stats import Stats
+
+
+def by_state(counts: Mapping[Any, int]) -> str:
+    """Such as "28 intact, 2 lost"."""
+    return ", ".join(f"{count} {state}" for state, count in counts.items() if count) or "none"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def _counted_by_state(counts: Mapping[Any, int], noun: str) -> str:
+    total = sum(counts.values())
+    return f"{counted(total, noun)} ({by_state(counts)})" if total else counted(0, noun)
+
+
+class Totals:
+    """The pipeline's own counts run ahead of the last frame that `--frames` lets out, and include those it shed."""
+
+    def __init__(self, stats: Stats) -> None:
+        self.frames = 0
+        self._stats = stats
+        self._at_last_frame: dict[str, Any] | None = None
+        self._by_state = dict.fromkeys(FrameState, 0)
+        self._by_source = dict.fromkeys(MacroblockSource, 0)
+
+    def add(self, frame: Frame, is_last: bool) -> None:
+        """What is received after a frame that `is_last` is not counted, unless another frame follows after all."""
+        self.frames += 1
+        self._by_state[frame.state] += 1
+        if frame.macroblocks.any():
+            for source, count in enumerate(np.bincount(frame.macroblocks.ravel()).tolist()):
+                self._by_source[MacroblockSource(source)] += count
+        else:
+            self._by_source[MacroblockSource.INTACT] += frame.macroblocks.size
+        self._at_last_frame = None
+        if is_last:
+            self._at_last_frame = self.as_json()
+
+    def as_json(self) -> dict[str, Any]:
+        if self._at_last_frame:
+            return self._at_last_frame
+        return {
+            "packets": dict(self._stats.packets),
+            "received_bytes": self._stats.received_bytes,
+            "frames": {state.value: count for state, count in self._by_state.items()},
+            "macroblocks": {source.name.lower(): count for source, count in self._by_source.items()},
+            "worker_restarts": dict(self._stats.worker_restarts),
+            "shed_frames": self._stats.shed["frames"],
+        }
+
+    def summary(self) -> str:
+        totals = self.as_json()
+        parts = [_counted_by_state(totals["frames"], "frame")]
+        if totals["shed_frames"]:
+            parts.append(f"{totals['shed_frames']} more shed to keep up")
+        if any(totals["packets"].values()):
+            parts.append(_counted_by_state(totals["packets"], "packet"))
+        if concealed := sum(count for source, count in self._by_source.items() if source > MacroblockSource.REPAIRED):
+            parts.append(f"{100 * concealed / sum(self._by_source.values()):.3g}% of macroblocks concealed")
+        if any(totals["worker_restarts"].values()):
+            parts.append(_counted_by_state(totals["worker_restarts"], "worker restart"))
+        return "; ".join(parts)
