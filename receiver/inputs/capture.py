@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Iterator
 
+from receiver.codecs.formats import FORMAT_NAMES
 from receiver.codecs.payload_kind import ADVICE, SRTP
 from receiver.inputs.finder import RtpSource, StreamFinder, VideoStream
 from wire.capture.reader import CaptureReader
@@ -104,7 +105,9 @@ class CapturedVideo:
         kinds = [kind for (kind, _), _ in others.most_common() if kind in ADVICE]
         if kinds:
             # Compressed audio looks as random as SRTP does.
-            return UnsupportedError(f"no H.264 in the capture: {ADVICE[min(kinds, key=lambda kind: kind == SRTP)]}")
+            return UnsupportedError(
+                f"no {FORMAT_NAMES} in the capture: {ADVICE[min(kinds, key=lambda kind: kind == SRTP)]}"
+            )
         if others:
             types = ", ".join(str(number) for number in sorted({number for _, number in others})[:_MAX_NAMED])
             found = f"its RTP (payload type {types}) is something else"
@@ -112,7 +115,7 @@ class CapturedVideo:
             found = f"none of its {self._finder.datagrams} UDP datagrams is RTP video"
         else:
             found = f"none of its {self._reader.frames} packets is UDP"
-        return InputError("; ".join([f"no H.264 in the capture: {found}", *self._reader.warnings()]))
+        return InputError("; ".join([f"no {FORMAT_NAMES} in the capture: {found}", *self._reader.warnings()]))
 
 
 def _naming(streams: list[VideoStream]) -> str:

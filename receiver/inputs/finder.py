@@ -4,7 +4,7 @@ Rules:
 - A source is an SSRC on a flow (addresses and ports). It is judged a moment after its first packet.
 - It is RTP if many of its sequence numbers are adjacent, in any order. Those of packets whose SSRC was damaged
   alike are not, so they make no source.
-- An H.264 source continues a stream that goes to the same address and has fallen silent: its sender restarted.
+- A video source continues a stream that goes to the same address and has fallen silent: its sender restarted.
   Otherwise it is a new stream. Streams are numbered as they are found, so a number means the same in every run.
 """
 
@@ -14,11 +14,11 @@ from collections import Counter, defaultdict, deque
 from dataclasses import dataclass, field
 from itertools import islice
 
-from receiver.codecs.payload_kind import H264, MPEG_TS, PayloadSurvey
+from receiver.codecs.formats import DEFAULT_FORMAT, FORMATS
+from receiver.codecs.payload_kind import MPEG_TS, PayloadSurvey, sequence_started
 from wire import rtp
 from wire.datagram import Address, Datagram
 from wire.errors import MalformedError
-from wire.h264 import nal
 from wire.urls import join_address
 
 # Whichever comes first, since some captures' times are not real.
@@ -75,39 +75,43 @@ class RtpSource:
         self.kind: str | None = None
         self.rivals: dict[int, int] = {}  # by id, the packets of each source to the same address at our start
         self._surveys: defaultdict[int, PayloadSurvey] = defaultdict(PayloadSurvey)
-        self._has_slices = False
         self._seen = self._distinct = self._adjacent = 0
 
     @property
     def is_rtp(self) -> bool:
         return self._adjacent >= max(_MIN_ADJACENT, _MIN_ADJACENT_SHARE * self._distinct)
 
-    def survey(self, data: bytes) -> None:
+    def survey(self, data: bytes) -> bool:
+        """Whether there is reason to judge the source anew. A source that sent something else may turn to video."""
         try:
             packet = rtp.parse(data)
         except MalformedError:
-            return
-        if not self._seen & (bit := 1 << packet.seq % _SEEN_BITS):
+            return False
+        is_young = self.packets <= MAX_SURVEYED_PACKETS
+        if (is_young or not self.is_rtp) and not self._seen & (bit := 1 << packet.seq % _SEEN_BITS):
             self._adjacent += (self._seen & (bit << 1 | bit >> 1)).bit_count()
-            self._seen, self._distinct = self._seen | bit, self._distinct + 1
-        self._surveys[packet.payload_type].add(packet.payload)
-        # Each packet of some Opus modes reads as a PPS.
-        self._has_slices |= nal.nal_type(packet.payload) not in (nal.SPS, nal.PPS, nal.SEI, nal.AUD)
-        self._has_slices |= nal.START_CODE in packet.payload[1:256]
+            self._seen |= bit
+            self._distinct += 1
+        survey = self._surveys[packet.payload_type]
+        has_changed = survey.add(packet.payload)
+        is_new_type = 0 < survey.payloads <= MAX_SURVEYED_PACKETS and bool(packet.payload)
+        return is_young or has_changed or is_new_type or sequence_started(packet.payload) is not None
 
     def judge(self, described: frozenset[int]) -> None:
         """Another payload type may ride beside the video, such as forward error correction."""
         self.pending = False
-        by_share = sorted(self._surveys.items(), key=lambda item: -item[1].payloads)
-        for payload_type, survey in reversed(by_share):
-            if self.kind == H264 or 4 * survey.payloads < by_share[0][1].payloads:
+        by_share = sorted(self._surveys.items(), key=lambda item: item[1].payloads)
+        for payload_type, survey in by_share:
+            is_minor = 4 * survey.payloads < by_share[-1][1].payloads
+            if self.kind in FORMATS or (is_minor and not survey.has_sequence_start):
                 continue
-            self.payload_type, self.kind = payload_type, survey.kind()
+            self.payload_type = payload_type
+            self.kind = survey.kind()
             if payload_type in described:
-                self.kind = self.kind or H264
-            elif payload_type <= _LAST_STATIC_PAYLOAD_TYPE and self.kind not in (MPEG_TS, H264):
+                self.kind = self.kind or DEFAULT_FORMAT.name
+            elif payload_type <= _LAST_STATIC_PAYLOAD_TYPE and self.kind not in (MPEG_TS, *FORMATS):
                 self.kind = None
-            if self.kind == H264 and not self._has_slices:
+            if self.kind in FORMATS and not survey.has_video:
                 self.kind = None
 
 
@@ -133,23 +137,21 @@ class StreamFinder:
             source = self._new_source(key, now)
         source.packets += 1
         source.last_time = now
-        if source.stream is None and source.packets <= MAX_SURVEYED_PACKETS:
-            source.survey(data)
-            if not source.pending:
-                source.pending = True
-                pending.append((source, now + JUDGE_AFTER_SECONDS, self.datagrams + JUDGE_AFTER_PACKETS))
+        if source.stream is None and source.survey(data) and not source.pending:
+            source.pending = True
+            pending.append((source, now + JUDGE_AFTER_SECONDS, self.datagrams + JUDGE_AFTER_PACKETS))
         return source
 
     def finish(self) -> None:
         while self._pending:
             self._judge(self._pending.popleft()[0])
         # A capture of a picture or two is too short to show that it is RTP.
-        short = [source for source in self._sources.values() if source.kind == H264]
+        short = [source for source in self._sources.values() if source.kind in FORMATS]
         if short and not self.streams and not self.others():
             self._join_stream(max(short, key=lambda source: source.packets))
 
     def others(self) -> Counter[tuple[str | None, int]]:
-        """Packets of RTP that is not H.264, by kind and payload type."""
+        """Packets of RTP that cannot be played, by kind and payload type."""
         found: Counter[tuple[str | None, int]] = Counter()
         for source in self._sources.values():
             if source.stream is None and source.is_rtp:
@@ -167,7 +169,7 @@ class StreamFinder:
 
     def _judge(self, source: RtpSource) -> None:
         source.judge(self._described)
-        if source.kind == H264 and source.is_rtp:
+        if source.kind in FORMATS and source.is_rtp:
             self._join_stream(source)
 
     def _join_stream(self, source: RtpSource) -> None:

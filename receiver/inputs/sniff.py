@@ -5,18 +5,19 @@ from __future__ import annotations
 from enum import StrEnum
 
 from receiver.codecs import payload_kind
+from receiver.codecs.formats import FORMAT_NAMES, FORMATS
+from receiver.codecs.payloads import START_CODE
 from wire import sdp
 from wire.capture.reader import is_capture
-from wire.h264 import nal
 
 HEAD_BYTES = 256 << 10
 _TS_PACKET_BYTES = 188
-_MIN_NALS_AFTER_A_CUT = 4
+_MIN_UNITS_AFTER_A_CUT = 4
 
 
 class FileKind(StrEnum):
     CAPTURE = "a capture"
-    ANNEX_B = "an H.264 Annex B stream"
+    ANNEX_B = f"an {FORMAT_NAMES} Annex B stream"
     SDP = "an SDP file"
     HEVC = "an HEVC (H.265) stream"
     MP4 = "an MP4 or QuickTime file"
@@ -28,7 +29,7 @@ class FileKind(StrEnum):
     Y4M = "uncompressed video"
     ARCHIVE = "compressed with something other than gzip"
     EMPTY = "empty"
-    UNKNOWN = "not a pcap or pcapng capture, an H.264 Annex B stream or an SDP file"
+    UNKNOWN = f"not a pcap or pcapng capture, an {FORMAT_NAMES} Annex B stream or an SDP file"
 
 
 CONTAINERS = (FileKind.MP4, FileKind.MATROSKA, FileKind.MPEG_TS, FileKind.MPEG_PS, FileKind.AVI, FileKind.FLV)
@@ -45,17 +46,18 @@ _MAGICS = {
 
 
 def _byte_stream_kind(head: bytes) -> FileKind | None:
-    nals = nal.split_annex_b(head)
+    before, *pieces = head.split(START_CODE)
+    units = [unit for piece in pieces if (unit := piece.rstrip(b"\0"))]
     survey = payload_kind.PayloadSurvey()
-    for unit in nals:
+    for unit in units:
         survey.add(unit[:64])
-    starts_cleanly = bool(nals) and not head[: head.index(nal.START_CODE)].strip(b"\0")
-    if not starts_cleanly and len(nals) < _MIN_NALS_AFTER_A_CUT:
+    starts_cleanly = bool(units) and not before.strip(b"\0")
+    if not starts_cleanly and len(units) < _MIN_UNITS_AFTER_A_CUT:
         return None
     if survey.kind() == payload_kind.HEVC:
         return FileKind.HEVC
-    opens_as_h264 = starts_cleanly and nals[0][0] & 0x9F in (nal.SPS, nal.AUD, nal.SEI)
-    return FileKind.ANNEX_B if opens_as_h264 or survey.kind() == payload_kind.H264 else None
+    opens_well = starts_cleanly and any(each.opens_byte_stream(units[0]) for each in FORMATS.values())
+    return FileKind.ANNEX_B if opens_well or survey.format() else None
 
 
 def sniff(head: bytes) -> FileKind:

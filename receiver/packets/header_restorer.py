@@ -10,21 +10,22 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple, TypeVar
 
+from receiver.codecs.payloads import PayloadFormat
 from receiver.packets.integrity import Integrity
 from receiver.packets.packet import Evidence, Packet, bits_apart
 from wire import rtp
 from wire.datagram import word_sum
-from wire.h264 import nal
 
 WAIT = 0.01  # seconds for the next packet; those of one picture come closer together
 MAX_HABITS = 32
 MAX_STEP_SECONDS = 2
-_UNSEEN, _CONTRADICTION, _OFF_THE_GRID, _WILD_TIMESTAMP = 1.5, 6.0, 5.0, 16.0
-_SHORT_TYPES, _SHORT_BYTES = (nal.SPS, nal.PPS, nal.AUD), 160
-_PLAUSIBLE_TYPES = (nal.SLICE, nal.IDR, nal.SEI, nal.FILLER, nal.STAP_A, *_SHORT_TYPES)
 _STEPS_TO_LEARN = 4
 _LEAST_GRID = 90  # ticks; steps with no larger common divisor come from a real clock
-
+# Prices, in flipped bits.
+_UNSEEN = 1.5
+_OFF_THE_GRID = 5.0
+_CONTRADICTION = 6.0
+_WILD_TIMESTAMP = 16.0
 
 Habit = TypeVar("Habit")
 
@@ -35,18 +36,6 @@ class _Layout(NamedTuple):
     payload_offset: int
 
 
-def _lead(payload: bytes) -> bytes:
-    return payload[: 2 if payload[0] & nal.TYPE_MASK == nal.FU_A else 1]
-
-
-def _continues(lead: bytes) -> bool:
-    return len(lead) == 2 and not lead[1] & nal.FU_START
-
-
-def _stays_open(lead: bytes) -> bool:
-    return len(lead) == 2 and not lead[1] & nal.FU_END
-
-
 def _remember(habits: dict[Habit, None], habit: Habit) -> None:
     habits[habit] = None
     if len(habits) > MAX_HABITS:
@@ -54,10 +43,15 @@ def _remember(habits: dict[Habit, None], habit: Habit) -> None:
 
 
 class RtpHeaderRestorer:
-    def __init__(self, integrity: Integrity, trust_checksum: bool) -> None:
-        self._integrity, self._trust_checksum = integrity, trust_checksum
+    """For one sequence of one sender, whose habits end with it."""
+
+    def __init__(self, payloads: PayloadFormat, integrity: Integrity, trust_checksum: bool, wait: float) -> None:
+        self._payloads = payloads
+        self._integrity = integrity
+        self._trust_checksum = trust_checksum
+        self._wait = wait
         self._layouts: dict[_Layout, None] = {}
-        self._leads: dict[bytes, None] = {}
+        self._headers: dict[bytes, None] = {}
         self._steps: dict[int, None] = {}
         self._steps_seen = 0
         self._markers_hold = True
@@ -67,23 +61,24 @@ class RtpHeaderRestorer:
 
     @property
     def deadline(self) -> float:
-        return self._waiting.arrival + WAIT if self._waiting else math.inf
+        return self._waiting.arrival + self._wait if self._waiting else math.inf
 
-    def push(self, packets: list[Packet], now: float) -> list[Packet]:
-        restored = []
-        for packet in packets:
-            if not packet.damage:
-                self._learn(packet)
-            if self._waiting:
-                restored.append(self._restore(self._waiting, None if packet.restarts else packet))
-            if packet.damage and not packet.payload:
-                self._waiting = packet
-            else:
-                restored.append(packet)
-                self._previous = packet
-        if self._waiting and now >= self.deadline:
+    def push(self, packet: Packet, restored: list[Packet]) -> None:
+        """Adds to `restored` the packets that need wait no longer."""
+        if not packet.damage:
+            self._learn(packet)
+        if self._waiting:
+            restored.append(self._restore(self._waiting, packet))
+        if packet.damage and not packet.payload:
+            self._waiting = packet
+        else:
+            restored.append(packet)
+            self._previous = packet
+
+    def flush(self, restored: list[Packet]) -> None:
+        """Does without the packet that follows."""
+        if self._waiting:
             restored.append(self._restore(self._waiting, None))
-        return restored
 
     def _learn(self, packet: Packet) -> None:
         if not packet.payload:
@@ -93,8 +88,8 @@ class RtpHeaderRestorer:
             start = rtp.extension_offset(data)
             extension_header = data[start : start + 4] if data[0] & rtp.EXTENSION_BIT else b""
             _remember(self._layouts, _Layout(data[0], extension_header, packet.payload_offset))
-        if (lead := _lead(packet.payload)) not in self._leads:
-            _remember(self._leads, lead)
+        if (header := self._payloads.header(packet.payload)) not in self._headers:
+            _remember(self._headers, header)
         if last and last.seq + 1 == packet.seq:
             step = (packet.timestamp - last.timestamp) % rtp.TIMESTAMP_MODULUS
             if step:
@@ -105,20 +100,21 @@ class RtpHeaderRestorer:
         self._intact = packet
 
     def _restore(self, packet: Packet, following: Packet | None) -> Packet:
-        previous = None if packet.restarts else self._previous
+        previous = self._previous
         before = previous if previous and not packet.lost_before else None
         after = following if following and not following.lost_before else None
         data = bytearray(packet.data)
         layout = min(self._layouts, key=lambda each: _layout_cost(each, packet.data), default=_Layout(0x80, b"", 12))
-        start, end = layout.payload_offset, len(data) - (data[-1] if layout.first_byte & rtp.PADDING_BIT else 0)
-        lead = b""
+        start = layout.payload_offset
+        end = len(data) - (data[-1] if layout.first_byte & rtp.PADDING_BIT else 0)
+        header = b""
         if end - start >= 2:
-            lead = self._likeliest_lead(packet.data[start:end], before, after, start)
-            data[start : start + len(lead)] = lead
+            header = self._likeliest_header(packet.data[start:end], before, after, start)
+            data[start : start + len(header)] = header
             at = start - 4 - 4 * int.from_bytes(layout.extension_header[2:])
             data[at : at + len(layout.extension_header)] = layout.extension_header
-        packet.timestamp = self._likeliest_timestamp(packet, lead, previous, following)
-        if self._markers_hold and _stays_open(lead):
+        packet.timestamp = self._likeliest_timestamp(packet, header, previous, following)
+        if self._markers_hold and self._payloads.stays_open(header):
             packet.marker = False
         elif self._markers_hold and after and (not after.damage or after.timestamp == packet.timestamp):
             packet.marker = after.timestamp != packet.timestamp
@@ -127,8 +123,10 @@ class RtpHeaderRestorer:
         data[:12] = rtp.build(packet.marker, packet.payload_type, packet.seq, packet.timestamp, packet.ssrc, b"")
         data[0] = layout.first_byte
         self._settle(packet, bytes(data))
-        packet.payload, packet.payload_offset = packet.data[start:end] if lead else b"", start
-        self._previous, self._waiting = packet, None
+        packet.payload = packet.data[start:end] if header else b""
+        packet.payload_offset = start
+        self._previous = packet
+        self._waiting = None
         return packet
 
     def _settle(self, packet: Packet, data: bytes) -> None:
@@ -139,29 +137,34 @@ class RtpHeaderRestorer:
             mended = data
         packet.data = mended or data
         if mended:
-            packet.damage, packet.repaired = None, True
+            packet.damage = None
+            packet.repaired = True
 
-    def _likeliest_lead(self, payload: bytes, before: Packet | None, after: Packet | None, start: int) -> bytes:
-        lead_before = _lead(before.payload) if before and before.payload else b""
-        claimed_after = (after.payload or after.data[start:] if after.damage else after.payload) if after else b""
-        lead_after = _lead(claimed_after) if claimed_after else b""
-        options = dict.fromkeys(self._leads, 0.0)
-        own = _lead(bytes([payload[0] & ~nal.FORBIDDEN_BIT, payload[1] & ~0x20]))
-        if own[-1] & nal.TYPE_MASK in _PLAUSIBLE_TYPES:
-            options.setdefault(own, _UNSEEN)
-        for neighbour in (lead_before, lead_after):
-            for flags in (0, nal.FU_START, nal.FU_END) if len(neighbour) == 2 else ():
-                options.setdefault(bytes([neighbour[0] & 0x7F, neighbour[1] & nal.TYPE_MASK | flags]), _UNSEEN)
+    def _likeliest_header(self, payload: bytes, before: Packet | None, after: Packet | None, start: int) -> bytes:
+        payloads = self._payloads
+        header_before = payloads.header(before.payload) if before and before.payload else b""
+        claimed_after = after.payload if after else b""
+        if after and after.damage and not claimed_after:
+            claimed_after = after.data[start:]
+        header_after = payloads.header(claimed_after) if claimed_after else b""
+        own = payloads.claimed_header(payload)
+        options = dict.fromkeys(self._headers, 0.0)
+        for guess in payloads.header_guesses(own, (header_before, header_after)):
+            options.setdefault(guess, _UNSEEN)
 
-        def cost(lead: bytes) -> float:
-            total = options[lead] + bits_apart(int.from_bytes(lead), int.from_bytes(payload[: len(lead)]))
-            if len(lead) == 1:
-                total += 1  # a second byte that fits is evidence too
-                total += _CONTRADICTION * (lead[0] & nal.TYPE_MASK in _SHORT_TYPES and len(payload) > _SHORT_BYTES)
-            if before and lead_before:
-                total += _misfit(lead_before, lead) * (_CONTRADICTION / 2 if before.damage else _CONTRADICTION)
-            if after and lead_after:
-                total += _misfit(lead, lead_after) * (_CONTRADICTION / 4 if after.damage else _CONTRADICTION)
+        def cost(header: bytes) -> float:
+            total = options[header] + bits_apart(int.from_bytes(header), int.from_bytes(payload[: len(header)]))
+            total += payloads.header_penalty(header)
+            if payloads.is_too_long(header, len(payload)):
+                total += _CONTRADICTION
+            if before and header_before:
+                total += payloads.misfit(header_before, header) * (
+                    _CONTRADICTION / 2 if before.damage else _CONTRADICTION
+                )
+            if after and header_after:
+                total += payloads.misfit(header, header_after) * (
+                    _CONTRADICTION / 4 if after.damage else _CONTRADICTION
+                )
             return total
 
         return min(options, key=cost, default=own)
@@ -183,7 +186,7 @@ class RtpHeaderRestorer:
         return 0.5 if elapsed % grid == 0 else _OFF_THE_GRID if self._steps_seen > _STEPS_TO_LEARN else 0.9
 
     def _likeliest_timestamp(
-        self, packet: Packet, lead: bytes, previous: Packet | None, following: Packet | None
+        self, packet: Packet, header: bytes, previous: Packet | None, following: Packet | None
     ) -> int:
         options = dict.fromkeys(self._timestamp_options(packet, previous), 0.0)
         if following:
@@ -197,23 +200,20 @@ class RtpHeaderRestorer:
             total = options[timestamp] + min(flips, 1.5 + flips / 4)  # many flips are one burst
             if previous and not packet.lost_before:
                 same = timestamp == previous.timestamp
-                total += _CONTRADICTION * (_continues(lead) and not same)
+                if self._payloads.continues(header) and not same:
+                    total += _CONTRADICTION
                 if self._markers_hold and same == previous.marker:
                     total += _CONTRADICTION / 3 if previous.damage else _CONTRADICTION
             if following and not following.damage and timestamp != following.timestamp:
-                total += 4 * _CONTRADICTION * bool(previous and previous.timestamp == following.timestamp)
-                if not following.lost_before:
-                    total += _CONTRADICTION * _stays_open(lead) + (self._markers_hold and not packet.marker)
+                if previous and previous.timestamp == following.timestamp:
+                    total += 4 * _CONTRADICTION
+                if not following.lost_before and self._payloads.stays_open(header):
+                    total += _CONTRADICTION
+                if not following.lost_before and self._markers_hold and not packet.marker:
+                    total += 1
             return total
 
         return min(options, key=cost)
-
-
-def _misfit(first: bytes, second: bytes) -> float:
-    """How badly two leads in a row fit: a fragment that does not end must be continued, by one of its own kind."""
-    if _stays_open(first) != _continues(second):
-        return 1.0
-    return 0.5 * (_continues(second) and (first[0], first[1] & nal.TYPE_MASK) != (second[0], second[1] & nal.TYPE_MASK))
 
 
 def _layout_cost(layout: _Layout, data: bytes) -> float:
@@ -221,4 +221,4 @@ def _layout_cost(layout: _Layout, data: bytes) -> float:
     if layout.extension_header:
         start = rtp.extension_offset(bytes([layout.first_byte]))
         return cost + bits_apart(int.from_bytes(layout.extension_header), int.from_bytes(data[start : start + 4]))
-    return cost + 3  # as for the lead: more bytes that fit are more evidence
+    return cost + 3  # as for the payload header: more bytes that fit are more evidence

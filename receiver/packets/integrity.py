@@ -29,6 +29,12 @@ class Integrity:
     def is_tagged(self) -> bool:
         return self._tag_offset is not None and not self._untagged
 
+    def follow(self, first: Packet) -> None:
+        """A new sequence begins. That the last sender tagged its packets says nothing of this one."""
+        if not first.damage and tag.find(first.data) is None:
+            self._tag_offset = None
+            self._untagged = 0
+
     def check(self, datagram: Datagram) -> Packet | None:
         """None for RTCP; raises MalformedError for what is not RTP at all."""
         data, arrival, sent_sum, _, bad_fcs = datagram

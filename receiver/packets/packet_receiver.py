@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 
-from receiver.packets.header_restorer import RtpHeaderRestorer
+from receiver.codecs.payloads import PayloadFormat
+from receiver.packets.header_restorer import WAIT, RtpHeaderRestorer
 from receiver.packets.integrity import Integrity
 from receiver.packets.packet import Packet
 from receiver.packets.source_tracker import SourceTracker
@@ -26,9 +27,9 @@ class PacketReceiver:
         self._stats = stats
         self._integrity = Integrity(correct=keeps_damaged and settings.repair != Repair.OFF)
         self._sources = SourceTracker(settings.latency, settings.retransmission, settings.payload_types, stats)
-        self._restorer = RtpHeaderRestorer(
-            self._integrity, trust_checksum=keeps_damaged and settings.repair == Repair.SEARCH
-        )
+        self._trust_checksum = keeps_damaged and settings.repair == Repair.SEARCH
+        self._restorer_wait = min(WAIT, settings.latency)
+        self._restorer = self._new_restorer()
         self._clock_offset = 0.0
 
     def push(self, datagram: Datagram) -> list[Packet]:
@@ -49,12 +50,28 @@ class PacketReceiver:
 
     def advance(self, now: float) -> list[Packet]:
         """At `math.inf`, everything that is still held comes out."""
-        released = self._restorer.push(self._sources.release(now), now)
+        released: list[Packet] = []
+        for packet in self._sources.release(now):
+            if packet.restarts:
+                self._restorer.flush(released)
+                self._restorer = self._new_restorer()
+                self._integrity.follow(packet)
+            self._restorer.push(packet, released)
+        if now >= self._restorer.deadline:
+            self._restorer.flush(released)
         for packet in released:
             if not packet.damage:
                 self._stats.packets["repaired" if packet.repaired else "intact"] += 1
         self.deadline = min(self._sources.deadline, self._restorer.deadline)
         return released
+
+    def _new_restorer(self) -> RtpHeaderRestorer:
+        return RtpHeaderRestorer(self.payloads, self._integrity, self._trust_checksum, self._restorer_wait)
+
+    @property
+    def payloads(self) -> PayloadFormat:
+        """The current source's format. It changes only with a packet that `restarts`."""
+        return self._sources.payloads
 
     def describe(self, payload_types: frozenset[int]) -> None:
         """What an SDP says, if it is learnt after the start."""

@@ -1,8 +1,8 @@
 """Follows one source on a port that may carry others, and follows it through restarts.
 
-A packet that is no part of the current sequence waits among the strangers. A stranger takes over once its intact
-packets look like H.264 and the current source has fallen silent; what it sent meanwhile is then played, not lost.
-The current source under a new payload type is such a stranger too, until it is clear that this is not FEC.
+A packet that is no part of the current sequence waits among the candidates. A candidate takes over once its intact
+packets look like video and the current source has fallen silent; what it sent meanwhile is then played, not lost.
+The current source under a new payload type is such a candidate too, until it is clear that this is not FEC.
 """
 
 from __future__ import annotations
@@ -12,7 +12,8 @@ import logging
 import math
 from collections import deque
 
-from receiver.codecs.payload_kind import ADVICE, H264, classify, starts_sequence
+from receiver.codecs.formats import DEFAULT_FORMAT, FORMATS
+from receiver.codecs.payload_kind import ADVICE, classify
 from receiver.packets.candidate_source import CandidateSource
 from receiver.packets.jitter_buffer import MAX_DROPOUT, MAX_STEP, JitterBuffer
 from receiver.packets.packet import Evidence, Packet, bits_apart
@@ -21,11 +22,11 @@ from wire import rtp
 
 log = logging.getLogger(__name__)
 
-MAX_STRANGERS = 16
-MAX_DAMAGED_STRANGERS = 256
+MAX_CANDIDATES = 16
+MAX_DAMAGED_CANDIDATES = 256
 RESTART_SILENCE, RESTART_PICTURES = 0.25, 3  # either shows that the current source has stopped
 RIVAL_SILENCE = 2.0  # the same, against a source that has been running beside it
-STRANGER_SECONDS = 5.0
+CANDIDATE_SECONDS = 5.0
 _FIRST_DYNAMIC_TYPE = 35  # those below are assigned to other codecs (RFC 3551)
 _SAME_SSRC_BITS = 6
 
@@ -33,14 +34,15 @@ _SAME_SSRC_BITS = 6
 class SourceTracker:
     def __init__(self, latency: float, wait_at_damage: bool, payload_types: frozenset[int], stats: Stats) -> None:
         self.payload_types = payload_types
-        self.foreign_kind: str | None = None  # what came instead of H.264
+        self.payloads = DEFAULT_FORMAT  # the current source's
+        self.foreign_kind: str | None = None  # what came instead of video that can be played
         self._latency, self._wait_at_damage, self._stats = latency, wait_at_damage, stats
         self._buffer: JitterBuffer | None = None
         self._ssrc = self._payload_type = -1
         self._former: tuple[int, JitterBuffer, float] | None = None  # SSRC, buffer and end, before a restart
         self._rewound_to = -1  # the sequence number that would confirm a step back
         self._last: Packet | None = None  # the current source's latest intact packet
-        self._strangers: dict[tuple[int, int], CandidateSource] = {}
+        self._candidates: dict[tuple[int, int], CandidateSource] = {}
         self._damaged: deque[Packet] = deque()
         self._released: list[Packet] = []
 
@@ -67,20 +69,20 @@ class SourceTracker:
             if packet.payload_type == self._payload_type and buffer.contradicts(packet):
                 self._rewound_to = (packet.seq + 1) % rtp.SEQUENCE_MODULUS
             self._meet(packet)
-        elif (self._strangers or self._damaged) and buffer.highest > highest:
+        elif (self._candidates or self._damaged) and buffer.highest > highest:
             self._take_in_forerunners(packet, buffer)
-            self._outlast_strangers(packet.arrival)
+            self._outlast_candidates(packet.arrival)
 
     def _take_in_forerunners(self, packet: Packet, buffer: JitterBuffer) -> None:
         """Packets that seemed too far ahead are vouched for by the one before them."""
-        if (own := self._strangers.get(self._key())) and len(own.packets) < MAX_STEP:
+        if (own := self._candidates.get(self._key())) and len(own.packets) < MAX_STEP:
             for ahead in sorted(own.packets, key=lambda each: buffer.index(each.seq)):
                 if buffer.index(ahead.seq) == buffer.highest + 1 and ahead.timestamp == packet.timestamp:
                     self._add(own.take(ahead), buffer)
-        for stranger in self._strangers.values():
-            if stranger.is_retyped and stranger.ssrc == self._ssrc:
-                for overtaken in [each for each in stranger.packets if buffer.awaits(each)]:
-                    self._add(stranger.take(overtaken), buffer)
+        for candidate in self._candidates.values():
+            if candidate.is_retyped and candidate.ssrc == self._ssrc:
+                for overtaken in [each for each in candidate.packets if buffer.awaits(each)]:
+                    self._add(candidate.take(overtaken), buffer)
 
     def _is_straggler(self, packet: Packet) -> bool:
         """Packets from before a restart may come after it."""
@@ -124,7 +126,7 @@ class SourceTracker:
 
     def _add(self, packet: Packet, buffer: JitterBuffer, confirmed: bool = False, may_wait: bool = True) -> bool:
         if packet.payload_type != self._payload_type:
-            if packet.payload_type in self.payload_types or starts_sequence(packet.payload):
+            if packet.payload_type in self.payload_types or self.payloads.starts_sequence(packet.payload):
                 self._payload_type = packet.payload_type
             elif abs(buffer.index(packet.seq) - buffer.highest) < MAX_STEP and not buffer.contradicts(packet):
                 if may_wait and self._may_be_retyped(packet, buffer):
@@ -134,12 +136,12 @@ class SourceTracker:
                 return False
         if not buffer.add(packet, confirmed):
             return False
-        if packet.payload and packet.payload[0] & 0x80:
-            packet.damage = Evidence()  # the F bit (RFC 6184, 5.3)
+        if packet.payload and self.payloads.is_flagged(packet.payload):
+            packet.damage = Evidence()
         if last := self._last:  # RFC 3550, A.8
             sent_apart = rtp.signed_distance(packet.timestamp, last.timestamp, rtp.TIMESTAMP_MODULUS) / rtp.CLOCK_RATE
             deviation = abs(packet.arrival - last.arrival - sent_apart)
-            if deviation < STRANGER_SECONDS:
+            if deviation < CANDIDATE_SECONDS:
                 self._stats.jitter += (deviation - self._stats.jitter) / 16
         self._last = packet
         return True
@@ -148,71 +150,73 @@ class SourceTracker:
         """A source may change its payload type at any packet, but not to one that its SDP lacks (RFC 3550, 5.1)."""
         if self.payload_types or buffer.index(packet.seq) <= buffer.highest:
             return False
-        waiting = self._strangers.get((packet.ssrc, packet.payload_type))
-        return bool(waiting and waiting.packets) or classify(packet.payload) == H264
+        waiting = self._candidates.get((packet.ssrc, packet.payload_type))
+        return bool(waiting and waiting.packets) or classify(packet.payload) in FORMATS
 
     def _keep_damaged(self, packet: Packet) -> None:
-        if len(self._damaged) == MAX_DAMAGED_STRANGERS:
+        if len(self._damaged) == MAX_DAMAGED_CANDIDATES:
             self._damaged.popleft()
             self._stats.packets["invalid"] += 1
         self._damaged.append(packet)
 
     def _meet(self, packet: Packet, is_rewind: bool = False) -> None:
         key = packet.ssrc, packet.payload_type
-        if key not in self._strangers:
+        if key not in self._candidates:
             self._forget(packet.arrival)
-            if len(self._strangers) == MAX_STRANGERS:
-                least = min(self._strangers, key=lambda other: self._strangers[other].survey.payloads)
-                self._discard(self._strangers.pop(least), math.inf)
-            self._strangers[key] = CandidateSource(packet)
-        stranger = self._strangers[key]
-        self._stats.packets["invalid"] += stranger.add(packet)
-        stranger.is_rewind = is_rewind
-        stranger.is_retyped = packet.ssrc == self._ssrc and packet.payload_type != self._payload_type
-        kind = stranger.survey.kind()
-        if kind in ADVICE and stranger.is_clear() and not self._buffer and kind != self.foreign_kind:
+            if len(self._candidates) == MAX_CANDIDATES:
+                least = min(self._candidates, key=lambda other: self._candidates[other].survey.payloads)
+                self._discard(self._candidates.pop(least), math.inf)
+            self._candidates[key] = CandidateSource(packet)
+        candidate = self._candidates[key]
+        self._stats.packets["invalid"] += candidate.add(packet)
+        candidate.is_rewind = is_rewind
+        candidate.is_retyped = packet.ssrc == self._ssrc and packet.payload_type != self._payload_type
+        kind = candidate.survey.kind()
+        if kind in ADVICE and candidate.is_clear() and not self._buffer and kind != self.foreign_kind:
             self.foreign_kind = kind
             log.warning("source %#010x, payload type %d: %s", *key, ADVICE[kind])
-        if self._may_take_over(stranger, packet.arrival):
-            while self._adopt_any(packet.arrival, stranger):
+        if self._may_take_over(candidate, packet.arrival):
+            while self._adopt_any(packet.arrival, candidate):
                 pass
 
-    def _is_wanted(self, stranger: CandidateSource, now: float) -> bool:
-        payload_type, kind = stranger.payload_type, stranger.survey.kind()
-        expected = payload_type in self.payload_types or (stranger.ssrc, payload_type) == self._key()
-        if not stranger.packets or (kind != H264 and (kind or not expected)):
+    def _is_wanted(self, candidate: CandidateSource, now: float) -> bool:
+        payload_type, kind = candidate.payload_type, candidate.survey.kind()
+        expected = payload_type in self.payload_types or (candidate.ssrc, payload_type) == self._key()
+        if not candidate.packets or (kind not in FORMATS and (kind or not expected)):
             return False
         if self._last and payload_type != self._payload_type and not expected:
-            return stranger.has_sequence_start or self._has_changed_type(stranger, now)
-        if self.payload_types and payload_type not in self.payload_types and not stranger.has_sequence_start:
+            return candidate.survey.has_sequence_start or self._has_changed_type(candidate, now)
+        if self.payload_types and payload_type not in self.payload_types and not candidate.survey.has_sequence_start:
             return False
         if payload_type < _FIRST_DYNAMIC_TYPE and payload_type != self._payload_type and not expected:
-            return stranger.has_sequence_start
-        return stranger.has_sequence_start or (stranger.has_slices and (stranger.is_clear() or now == math.inf))
+            return candidate.survey.has_sequence_start
+        return candidate.survey.has_sequence_start or (
+            candidate.survey.has_video and (candidate.is_clear() or now == math.inf)
+        )
 
-    def _has_changed_type(self, stranger: CandidateSource, now: float) -> bool:
+    def _has_changed_type(self, candidate: CandidateSource, now: float) -> bool:
         """FEC may look like video, but does not go on for pictures in a row with no video between."""
-        last = stranger.packets[-1]
-        lasted = stranger.pictures >= RESTART_PICTURES or (now == math.inf and not self._goes_on(last))
-        return lasted and stranger.has_slices and not self.payload_types and self._follows_outage(last)
+        last = candidate.packets[-1]
+        lasted = candidate.pictures >= RESTART_PICTURES or (now == math.inf and not self._goes_on(last))
+        return lasted and candidate.survey.has_video and not self.payload_types and self._follows_outage(last)
 
     def _goes_on(self, packet: Packet) -> bool:
         """Whether it is of the current source's last picture."""
         return self._last is not None and packet.timestamp == self._last.timestamp
 
-    def _may_take_over(self, stranger: CandidateSource, now: float) -> bool:
-        if stranger.is_rewind:
+    def _may_take_over(self, candidate: CandidateSource, now: float) -> bool:
+        if candidate.is_rewind:
             return True
-        if not self._is_wanted(stranger, now):
+        if not self._is_wanted(candidate, now):
             return False
         if not self._last:
             return True
-        if stranger.is_rival:
-            return stranger.packets[-1].arrival - self._last.arrival > RIVAL_SILENCE
-        if len(stranger.packets) < 2 and not stranger.has_sequence_start:
-            return now == math.inf and stranger.heard >= self._last.arrival and stranger.pictures > 0
-        silent = now - self._last.arrival > RESTART_SILENCE or stranger.pictures >= RESTART_PICTURES
-        return silent or self._follows_outage(stranger.packets[0])
+        if candidate.is_rival:
+            return candidate.packets[-1].arrival - self._last.arrival > RIVAL_SILENCE
+        if len(candidate.packets) < 2 and not candidate.survey.has_sequence_start:
+            return now == math.inf and candidate.last_arrival >= self._last.arrival and candidate.pictures > 0
+        silent = now - self._last.arrival > RESTART_SILENCE or candidate.pictures >= RESTART_PICTURES
+        return silent or self._follows_outage(candidate.packets[0])
 
     def _follows_outage(self, packet: Packet) -> bool:
         """Whether the current source has only been out of reach, and has kept counting."""
@@ -230,58 +234,61 @@ class SourceTracker:
         return packet.ssrc != self._ssrc and self._goes_on(packet) and 0 < step < MAX_STEP
 
     def _adopt_any(self, now: float, successor: CandidateSource | None = None) -> bool:
-        """Adopts the earliest stranger that may take over, or that `successor` has already outlived."""
-        for key, stranger in self._strangers.items():
-            outlived = successor and not stranger.is_rival and self._last and stranger.ended_before(successor)
-            if self._may_take_over(stranger, math.inf if outlived else now):
-                del self._strangers[key]
-                self._adopt(stranger)
-                return stranger is not successor
+        """Adopts the earliest candidate that may take over, or that `successor` has already outlived."""
+        for key, candidate in self._candidates.items():
+            outlived = successor and not candidate.is_rival and self._last and candidate.ended_before(successor)
+            if self._may_take_over(candidate, math.inf if outlived else now):
+                del self._candidates[key]
+                self._adopt(candidate)
+                return candidate is not successor
         return False
 
-    def _adopt(self, stranger: CandidateSource) -> None:
-        first = stranger.packets[0]
+    def _adopt(self, candidate: CandidateSource) -> None:
+        first = candidate.packets[0]
         if first.ssrc != self._ssrc:
             self._stats.jitter = 0.0  # no statistics carry over (RFC 3550, 6.4.1)
         if self._buffer and self._is_renamed(first, self._buffer):
-            self._former = self._ssrc, self._buffer, stranger.heard
+            self._former = self._ssrc, self._buffer, candidate.last_arrival
             self._buffer.first, self._buffer.lost = self._buffer.highest + 1, 0
             log.info("the sender has changed its SSRC; now following source %#010x", first.ssrc)
         elif not self._buffer or not self._follows_outage(first):
             if self._buffer:
-                self._former = self._ssrc, self._buffer, stranger.heard
+                self._former = self._ssrc, self._buffer, candidate.last_arrival
                 self._buffer.release(math.inf, self._released)
                 log.info("the sender has restarted; now following source %#010x", first.ssrc)
-            settled = starts_sequence(first.payload)
+            self.payloads = candidate.survey.format() or self.payloads
+            settled = self.payloads.starts_sequence(first.payload)
             self._buffer = JitterBuffer(first, self._latency, self._wait_at_damage, self._stats, settled)
             self._last = None
         self._ssrc, self._payload_type = first.ssrc, first.payload_type
         damaged, self._damaged = self._damaged, deque()
         self._add(first, self._buffer, confirmed=True)
         # Such as FEC, under another payload type but in the same sequence.
-        beside = [self._strangers.pop(key).packets for key in list(self._strangers) if key[0] == first.ssrc]
-        for packet in heapq.merge(damaged, list(stranger.packets)[1:], *beside, key=lambda each: each.arrival):
+        beside = [self._candidates.pop(key).packets for key in list(self._candidates) if key[0] == first.ssrc]
+        for packet in heapq.merge(damaged, list(candidate.packets)[1:], *beside, key=lambda each: each.arrival):
             if packet.damage and not self._resembles(packet, self._buffer):
                 self._damaged.append(packet)
             elif not (self._buffer.add(packet) if packet.damage else self._add(packet, self._buffer, may_wait=False)):
                 self._stats.packets["invalid"] += 1
 
-    def _outlast_strangers(self, now: float) -> None:
-        for stranger in self._strangers.values():
-            stranger.interrupted()
-            self._discard(stranger, now - max(self._latency, RESTART_SILENCE))
+    def _outlast_candidates(self, now: float) -> None:
+        for candidate in self._candidates.values():
+            candidate.interrupt()
+            self._discard(candidate, now - max(self._latency, RESTART_SILENCE))
         self._forget(now)
 
     def _forget(self, now: float) -> None:
         while self._damaged and self._damaged[0].arrival < now - RESTART_SILENCE:
             self._damaged.popleft()
             self._stats.packets["invalid"] += 1
-        for key in [key for key, stranger in self._strangers.items() if stranger.heard < now - STRANGER_SECONDS]:
-            stranger = self._strangers.pop(key)
-            if (kind := stranger.survey.kind()) in ADVICE:
+        for key in [
+            key for key, candidate in self._candidates.items() if candidate.last_arrival < now - CANDIDATE_SECONDS
+        ]:
+            candidate = self._candidates.pop(key)
+            if (kind := candidate.survey.kind()) in ADVICE:
                 self.foreign_kind = self.foreign_kind or kind
-            self._discard(stranger, math.inf)
+            self._discard(candidate, math.inf)
 
-    def _discard(self, stranger: CandidateSource, before: float) -> None:
-        own = (stranger.ssrc, stranger.payload_type) == self._key()
-        self._stats.packets["late" if own else "invalid"] += stranger.drop(before)
+    def _discard(self, candidate: CandidateSource, before: float) -> None:
+        own = (candidate.ssrc, candidate.payload_type) == self._key()
+        self._stats.packets["late" if own else "invalid"] += len(candidate.take_before(before))

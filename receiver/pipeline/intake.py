@@ -7,7 +7,8 @@ import math
 from receiver.codecs.coded import CodedPicture, Unit
 from receiver.codecs.h264.assembler import Assembler
 from receiver.codecs.h264.depacketizer import Depacketizer
-from receiver.codecs.payload_kind import ADVICE, INTERLEAVED
+from receiver.codecs.h264.payloads import INTERLEAVED
+from receiver.codecs.payload_kind import ADVICE
 from receiver.packets.packet import Packet
 from receiver.packets.packet_receiver import PacketReceiver
 from receiver.settings import Conceal, PipelineSettings
