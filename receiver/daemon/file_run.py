@@ -67,7 +67,7 @@ class FileRun:
         self._writers.append(outputs.write)
         if stream.report:
             report = Report(stream.report, stream)
-            stack.callback(lambda: report.finish(self._totals, self._warnings) if report.rows else report.close())
+            stack.callback(self._finish_report, report)
             self._writers.append(report.write)
         if config.web:
             from receiver.daemon.http import serving_in_background
@@ -79,6 +79,12 @@ class FileRun:
         show = stack.enter_context(progress_bar(recording.size, wanted))
         self._writers.append(lambda frame: show(recording.position, f"{self._totals.frames} frames"))
         return recording
+
+    def _finish_report(self, report: Report) -> None:
+        if report.rows:
+            report.finish(self._totals.as_json(), self._warnings)
+        else:
+            report.close()
 
     def _play(self, recording: MediaFile, pipeline: Pipeline) -> None:
         with contextlib.suppress(StoppedError):

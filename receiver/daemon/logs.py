@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import logging
 import re
 import sys
+from collections.abc import Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from typing import ClassVar
+
+from receiver.daemon.queued_writer import QueuedWriter
+from receiver.outputs.files import write_all
 
 # Each kind of message may come this many times in a window, for each stream.
-BURST, WINDOW_SECONDS = 5, 10.0
+BURST = 5
+WINDOW_SECONDS = 10.0
 MAX_KINDS = 2048
+MAX_QUEUED_BYTES = 256 << 10  # for a standard error that is not being read: about 2500 lines
+DRAIN_SECONDS = 3.0  # at the end, for those lines
+_STANDARD_ERROR = 2
 _OUR_PACKAGES = ("receiver", "rtpmend", "sender", "wire")
 _LOGIN = re.compile(r"(?<=://)[^\s/@]*:\S*@")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f]")
@@ -73,15 +83,56 @@ class JsonFormat(logging.Formatter):
         return json.dumps({key: value for key, value in entry.items() if value})
 
 
+class _Queue:
+    """Lines on their way to standard error. The next one that has room tells how many had none."""
+
+    def __init__(self) -> None:
+        self.writer = QueuedWriter("log", self._write, MAX_QUEUED_BYTES)
+        self._dropped = 0
+
+    def add(self, record: logging.LogRecord, handler: logging.Handler) -> None:
+        records = [record]
+        if self._dropped:
+            message = f"{self._dropped} lines of the log were dropped, because standard error was not being read"
+            records.insert(0, logging.LogRecord(__name__, logging.WARNING, __file__, 0, message, None, None))
+        text = "".join(f"{handler.format(each)}\n" for each in records)
+        if self.writer.offer(text.encode(errors="backslashreplace")):
+            self._dropped = 0
+        else:
+            self._dropped += 1
+
+    @staticmethod
+    def _write(line: bytes) -> None:
+        # Not through sys.stderr: the interpreter cannot exit while a blocked thread holds that object's lock.
+        with contextlib.suppress(OSError):  # a full disk may have room for the next line
+            write_all(_STANDARD_ERROR, [line])
+
+
 class _StandardError(logging.Handler):
     """Looks `sys.stderr` up each time, since a progress bar replaces it."""
 
+    queue: ClassVar[_Queue | None] = None  # it outlasts the handler, which a reload replaces
+
     def emit(self, record: logging.LogRecord) -> None:
         try:
-            sys.stderr.write(self.format(record) + "\n")
-            sys.stderr.flush()
+            if queue := self.queue:
+                queue.add(record, self)
+            else:
+                sys.stderr.write(self.format(record) + "\n")
+                sys.stderr.flush()
         except Exception:
             self.handleError(record)
+
+
+@contextlib.contextmanager
+def never_blocking() -> Iterator[None]:
+    """For work in real time, which must go on when a terminal is paused or a log collector stalls."""
+    queue = _StandardError.queue = _Queue()
+    try:
+        yield
+    finally:
+        if queue.writer.finish(DRAIN_SECONDS):
+            _StandardError.queue = None
 
 
 def configure(level: str = "info", log_format: str = "text") -> None:

@@ -2,27 +2,40 @@
 
 from __future__ import annotations
 
+import contextlib
+import fcntl
 import json
+import logging
 import os
+import sys
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from receiver.daemon.config import StreamConfig
-from receiver.daemon.totals import Totals
+from receiver.daemon.queued_writer import QueuedWriter
 from receiver.frame import Frame
 from receiver.outputs.files import STANDARD_OUTPUT, OutputFile
 from receiver.outputs.jsonl import frame_record
+from receiver.outputs.queued import cause
 from wire.errors import InputError
 
+log = logging.getLogger(__name__)
+
 FORMAT_VERSION = 1
+BATCH_BYTES = 16 << 10  # of rows written at once
+MAX_QUEUED_BYTES = 512 << 10  # live: 90 s of rows at 30 frames a second
+LARGE_PIPE_BYTES = 1 << 20  # the most that Linux grants by default; it holds a full queue, and the report's end
+DRAIN_SECONDS = 3.0  # live, at the end: for the rows that wait, and as long again for the totals
 _OPENING = b'{"format": "rtpmend report"'
-_BUFFER_BYTES = 64 << 10
 
 
 def _is_report(path: Path) -> bool:
     if not path.is_file():
         return False
-    with path.open("rb") as file:
+    with contextlib.suppress(OSError), path.open("rb") as file:
         return file.read(len(_OPENING)) == _OPENING
+    return False
 
 
 def _open(path: str, overwrite: bool) -> OutputFile:
@@ -33,9 +46,14 @@ def _open(path: str, overwrite: bool) -> OutputFile:
 
 
 class Report:
-    """One JSON object, written as the frames come. It replaces an earlier report, but no other file unasked."""
+    """One JSON object, written as the frames come. It replaces an earlier report, but no other file unasked.
+
+    This one is for a file's frames: it waits for its reader, and leaves nothing out. Its faults are InputErrors.
+    """
 
     def __init__(self, path: str, config: StreamConfig) -> None:
+        self.rows = 0
+        self._rows_left_out = 0
         self._file = _open(path, config.output_settings.overwrite)
         pipeline = config.input.pipeline
         head = {
@@ -44,31 +62,93 @@ class Report:
             "input": str(config.input.source),
             "settings": {"conceal": pipeline.conceal, "repair": pipeline.repair, "latency": pipeline.latency},
         }
-        self._buffer = bytearray(_OPENING + f', {json.dumps(head)[1:-1]},\n"frames": ['.encode())
-        self.rows = 0
+        self._batch = bytearray(_OPENING + f', {json.dumps(head)[1:-1]},\n"frames": ['.encode())
 
     def write(self, frame: Frame) -> None:
-        self._buffer += b",\n" if self.rows else b"\n"
-        self._buffer += json.dumps(frame_record(frame)).encode()
+        self._batch += b",\n" if self.rows else b"\n"
+        self._batch += json.dumps(frame_record(frame)).encode()
         self.rows += 1
-        if len(self._buffer) >= _BUFFER_BYTES:
-            self._flush()
+        if len(self._batch) >= BATCH_BYTES:
+            self._write_rows(self._take_batch())
 
-    def _flush(self) -> None:
+    def finish(self, totals: dict[str, Any], warnings: list[str]) -> None:
         try:
-            self._file.append(bytes(self._buffer))
-        except OSError as error:
-            raise InputError(f"cannot write {self._file.path or 'to standard output'}: {error.strerror}") from None
-        self._buffer.clear()
-
-    def finish(self, totals: Totals, warnings: list[str]) -> None:
-        self._buffer += (
-            f'\n],\n"totals": {json.dumps(totals.as_json())},\n"warnings": {json.dumps(warnings)}}}\n'.encode()
-        )
-        try:
-            self._flush()
+            self._write_rows(self._take_batch() + self._ending(totals, warnings))
         finally:
             self.close()
 
     def close(self) -> None:
         self._file.close()
+
+    def _take_batch(self) -> bytes:
+        batch = bytes(self._batch)
+        self._batch.clear()
+        return batch
+
+    def _write_rows(self, batch: bytes) -> None:
+        try:
+            self._file.append(batch)
+        except OSError as error:
+            raise self._cannot_write(cause(error)) from None
+
+    def _cannot_write(self, why: str) -> InputError:
+        return InputError(f"cannot write {self._file.path or 'to standard output'}: {why}")
+
+    def _ending(self, totals: dict[str, Any], warnings: list[str]) -> bytes:
+        fields = {"rows_left_out": self._rows_left_out, "totals": totals, "warnings": warnings}
+        lines = [f'"{name}": {json.dumps(value)}' for name, value in fields.items()]
+        return ("\n],\n" + ",\n".join(lines) + "}\n").encode()
+
+
+class LiveReport(Report):
+    """`write` never waits: rows for which a slow reader leaves no room are left out, and counted.
+
+    The first batch opens the JSON object, and is always kept. Any other can go, since each row brings its own comma.
+    `finish` blocks, for at most twice DRAIN_SECONDS.
+    """
+
+    def __init__(self, path: str, config: StreamConfig) -> None:
+        super().__init__(path, config)
+        self._writer = QueuedWriter("report", self._file.append, MAX_QUEUED_BYTES, on_end=self._file.close)
+
+    def finish(self, totals: dict[str, Any], warnings: list[str]) -> None:
+        with self._pipe_enlarged():
+            for batch in self._writer.take_back(DRAIN_SECONDS):
+                self._rows_left_out += batch.count(b"\n")
+            if self._rows_left_out:
+                warning = f"{self._rows_left_out} of the {self.rows} rows were left out: the report was read too slowly"
+                log.warning("%s", warning)
+                warnings = [*warnings, warning]
+            self._writer.offer(self._take_batch() + self._ending(totals, warnings), essential=True)
+            if not self._writer.finish(DRAIN_SECONDS):
+                raise self._cannot_write("it takes nothing, so the report is left incomplete")
+        self._raise_fault()
+
+    def close(self) -> None:
+        # Without rows the thread is idle, and should remove the empty file before the process ends.
+        self._writer.finish(patience=0 if self.rows else DRAIN_SECONDS)
+
+    def _write_rows(self, batch: bytes) -> None:
+        self._raise_fault()
+        if not self._writer.offer(batch, essential=batch.startswith(_OPENING)):
+            if not self._rows_left_out:
+                log.warning("the report is read too slowly, so rows are being left out")
+            self._rows_left_out += batch.count(b"\n")
+
+    def _raise_fault(self) -> None:
+        if self._writer.fault:
+            raise self._cannot_write(cause(self._writer.fault))
+
+    @contextlib.contextmanager
+    def _pipe_enlarged(self) -> Iterator[None]:
+        """So that a reader that comes only after the daemon has gone still finds the whole object."""
+        path = self._file.path
+        with contextlib.ExitStack() as stack:
+            with contextlib.suppress(OSError):  # not a pipe, or one without a reader
+                descriptor = STANDARD_OUTPUT if path is None else None
+                if path is not None and path.is_fifo():
+                    descriptor = os.open(path, os.O_WRONLY | os.O_NONBLOCK)
+                    stack.callback(os.close, descriptor)  # not sooner, or the reader may take it for the end
+                if descriptor is not None and sys.platform == "linux":
+                    fcntl.fcntl(descriptor, fcntl.F_SETPIPE_SZ, LARGE_PIPE_BYTES)
+            yield

@@ -16,12 +16,14 @@ import os
 import signal
 import socket
 from collections.abc import Awaitable, Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING
 
 import uvloop
 
 from receiver.daemon import logs
 from receiver.daemon.config import DEFAULT_NAME, Config
+from receiver.daemon.config_file import MAX_STREAMS
 from receiver.daemon.signals import STOP_SIGNALS
 from receiver.daemon.stream import Stream
 from wire.errors import InputError
@@ -30,6 +32,9 @@ if TYPE_CHECKING:
     from receiver.web.server import WebServer
 
 log = logging.getLogger(__name__)
+
+# Made only as needed. Every stream may be waiting for a stuck report and a stuck output, and none should wait in line.
+MAX_THREADS = 2 * MAX_STREAMS + 8
 
 
 def _tell_systemd(state: str) -> None:
@@ -71,6 +76,7 @@ class Daemon:
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
+        loop.set_default_executor(ThreadPoolExecutor(MAX_THREADS))
         for number in STOP_SIGNALS:
             loop.add_signal_handler(number, self._on_stop_signal, number)
         # With no file to read again, a hang-up means that the terminal has gone, unless nohup says otherwise.
@@ -206,4 +212,5 @@ async def _to_the_end(work: Awaitable[None]) -> None:
 
 def serve(config: Config, load: Callable[[], Config] | None = None) -> None:
     """Returns on SIGINT or SIGTERM, or when every stream is complete."""
-    uvloop.run(Daemon(config, load).run())
+    with logs.never_blocking():
+        uvloop.run(Daemon(config, load).run())

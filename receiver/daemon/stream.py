@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from receiver.daemon.config import InputConfig, StreamConfig
 from receiver.daemon.live_receiver import InputCounts, LiveReceiver
-from receiver.daemon.report import Report
+from receiver.daemon.report import LiveReport
 from receiver.daemon.totals import Totals
 from receiver.frame import Frame
 from receiver.outputs.files import STANDARD_OUTPUT
@@ -46,7 +46,7 @@ class Stream:
         self._reader_gone = False
         self._first_index, self._first_time = 0, 0.0  # of the present input's frames
         self._last_time, self._last_seen = 0.0, 0.0  # the last frame's own time, and the clock then
-        self._report = Report(config.report, config) if config.report else None
+        self._report = LiveReport(config.report, config) if config.report else None
         try:
             self.outputs = Outputs(config.name, config.outputs, config.output_settings, live=True)
         except BaseException:
@@ -82,26 +82,25 @@ class Stream:
             await asyncio.to_thread(self.outputs.change, wanted.outputs, wanted.output_settings)
         self.config = replace(wanted, input=self.config.input, report=self.config.report)
         if wanted.report != self.config.report:
-            report = Report(wanted.report, wanted) if wanted.report else None
-            self._finish_report()
-            self._report, self.config = report, replace(self.config, report=wanted.report)
+            report = await asyncio.to_thread(LiveReport, wanted.report, wanted) if wanted.report else None
+            self.config = replace(self.config, report=wanted.report)
+            await self._replace_report(report)
 
     async def close(self) -> None:
         try:
             await self.stop_input()
         finally:
-            self._finish_report()
-            await asyncio.to_thread(self.outputs.close)
+            await asyncio.gather(self._replace_report(None), asyncio.to_thread(self.outputs.close))
         if self.stats.received_bytes:
             log.info("%s", self._totals.summary())
 
-    def _finish_report(self) -> None:
-        report, self._report = self._report, None
+    async def _replace_report(self, new: LiveReport | None) -> None:
+        old, self._report = self._report, new
         try:
-            if report and self._started:
-                report.finish(self._totals, [])
-            elif report:
-                report.close()
+            if old and self._started:
+                await asyncio.to_thread(old.finish, self._totals.as_json(), [])
+            elif old:
+                await asyncio.to_thread(old.close)
         except InputError as error:
             log.error("%s", error)
 

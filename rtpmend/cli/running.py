@@ -28,4 +28,5 @@ def run_until_signal(work: Coroutine[Any, Any, None]) -> None:
         with contextlib.suppress(asyncio.CancelledError):
             await task
 
-    uvloop.run(main())
+    with logs.never_blocking():
+        uvloop.run(main())
