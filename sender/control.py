@@ -5,17 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from sender.history import History
 from wire import rtcp, rtp
 from wire.errors import MalformedError
 from wire.packetizer import Packetizer
-
-HISTORY_SECONDS = 2.0  # longer than a live receiver waits
-MAX_HISTORY_PACKETS = 4096  # two seconds at 20 Mbit/s
-MIN_RESEND_INTERVAL = 0.01  # a duplicated request, or several receivers', is answered once
-MAX_RESENDS = 4
-# Each byte sent earns this much for resending. On a congested line, more would only add to the loss.
-RESEND_SHARE = 0.5
-MAX_RESEND_CREDIT = 1 << 20
 
 
 @dataclass
@@ -24,42 +17,35 @@ class SenderCounts:
     keyframes: int = 0
     packets: int = 0  # first transmissions
     sent_bytes: int = 0
+    repairs: int = 0
     resent: int = 0
     keyframe_requests: int = 0
     reported_lost: int | None = None  # from the latest receiver report
     round_trip: float | None = None  # seconds
 
 
-@dataclass(slots=True)
-class _Sent:
-    packet: bytes
-    time: float
-    resends: int = 0
-    resent_at: float = -float("inf")
-
-
 class Control:
     """`now` is a steady clock's time and `wall` is Unix time, both in seconds."""
 
     def __init__(self, packetizer: Packetizer, counts: SenderCounts, request_keyframe: Callable[[], None]) -> None:
-        self._packetizer, self._counts, self._request_keyframe = packetizer, counts, request_keyframe
+        self._packetizer = packetizer
+        self._counts = counts
+        self._request_keyframe = request_keyframe
         self._identity = rtcp.SourceDescription(packetizer.ssrc, rtcp.random_cname())
-        self._history: dict[bytes, _Sent] = {}  # by the header's sequence number, oldest first
-        self._credit = 0.0
+        self._history = History()
         self._last_full_intra_request: rtcp.FullIntraRequest | None = None
 
     def remember(self, packet: bytes, now: float) -> None:
-        self._history[packet[2:4]] = _Sent(packet, now)
-        if len(self._history) > MAX_HISTORY_PACKETS:
-            del self._history[next(iter(self._history))]
-        self._credit = min(self._credit + RESEND_SHARE * len(packet), MAX_RESEND_CREDIT)
+        self._history.remember(packet, now)
 
     def report(self, wall: float, rtp_timestamp: int, leaving: bool = False) -> bytes:
         source = self._packetizer
         report = rtcp.SenderReport(
             source.ssrc, rtcp.ntp_time(wall), rtp_timestamp, source.packet_count, source.octet_count
         )
-        return rtcp.build(report, self._identity, *[rtcp.Goodbye((source.ssrc,))] * leaving)
+        if leaving:
+            return rtcp.build(report, self._identity, rtcp.Goodbye((source.ssrc,)))
+        return rtcp.build(report, self._identity)
 
     def receive(self, data: bytes, now: float, wall: float) -> list[bytes]:
         """The packets to send again, exactly as they were: an ordinary receiver takes them for late ones."""
@@ -96,15 +82,11 @@ class Control:
             self._counts.round_trip = max(0, units) / rtcp.SHORT_NTP_RATE
 
     def _resend(self, seq: int, now: float) -> bytes | None:
-        sent = self._history.get(seq.to_bytes(2))
-        if sent is None or now - sent.time > HISTORY_SECONDS or len(sent.packet) > self._credit:
+        packet = self._history.resend(self._packetizer.ssrc, seq, now)
+        if packet is None:
             return None
-        if sent.resends >= MAX_RESENDS or now - sent.resent_at < MIN_RESEND_INTERVAL:
-            return None
-        sent.resends, sent.resent_at = sent.resends + 1, now
-        self._credit -= len(sent.packet)
         self._counts.resent += 1
         # Under the same SSRC, it is one more packet transmitted (RFC 3550, 6.4.1).
         self._packetizer.packet_count += 1
-        self._packetizer.octet_count += len(rtp.parse(sent.packet).payload)
-        return sent.packet
+        self._packetizer.octet_count += len(rtp.parse(packet).payload)
+        return packet

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import logging
+import math
 import random
 import secrets
 import threading
@@ -24,8 +25,9 @@ from sender.network import SocketAddress, Target
 from sender.pictures import Picture
 from sender.read_ahead import read_ahead
 from sender.source import Source
-from wire import rtp, sdp
+from wire import fec, rtp, sdp
 from wire.datagram import Address
+from wire.fec.encoder import MIN_PAUSE
 from wire.h264.nal import PPS, SPS, nal_type
 from wire.packetizer import Packetizer
 
@@ -38,6 +40,7 @@ BURST_INTERVAL = 0.002
 MAX_LATENESS = 0.5  # seconds; further behind, the schedule moves and we do not rush to catch up
 REPORT_INTERVAL = 1.0
 LINGER = 0.25  # seconds at the end, for the last requests to be answered
+LINGER_FOR_HEALING = 1.0  # the same, once a receiver has asked for a packet: its default --heal
 
 
 def burst_size(packets: int, rate: Fraction) -> int:
@@ -62,7 +65,8 @@ class _Socket:
     """Not connected, so that a receiver which is not there yet is no error."""
 
     def __init__(self, stream: asyncio_dgram.DatagramServer, target: Target) -> None:
-        self._stream, self.target = stream, target
+        self._stream = stream
+        self.target = target
 
     async def send(self, data: bytes, address: SocketAddress | None = None) -> None:
         try:
@@ -82,7 +86,7 @@ class Sender:
     """`run` sends the source to its end, or until it is cancelled. With `encoder=None` its H.264 is passed through.
 
     `on_description` gets the SDP, `start_delay` seconds before the first packet. `on_picture` runs just before each
-    picture's packets leave.
+    picture's packets leave. `fec_share` is the share of the stream's bytes that is added as repair packets.
     """
 
     def __init__(
@@ -92,6 +96,7 @@ class Sender:
         encoder: EncoderSettings | None = EncoderSettings(),  # noqa: B008
         packetizer: Packetizer | None = None,
         *,
+        fec_share: float = 0.0,
         rtcp_port: RtcpPort = RtcpPort.SAME,
         start_delay: float = 0.0,
         resolve_timeout: float = network.RESOLVE_TIMEOUT,
@@ -99,16 +104,26 @@ class Sender:
         on_picture: Callable[[SentPicture], None] | None = None,
     ) -> None:
         self.counts = SenderCounts()
-        self._source, self._target_name, self._encoder = source, target, encoder
+        self._source = source
+        self._target_name = target
+        self._encoder = encoder
         self._packetizer = packetizer or Packetizer()
-        self._rtcp_port, self._start_delay, self._resolve_timeout = rtcp_port, start_delay, resolve_timeout
-        self._on_description, self._on_picture = on_description, on_picture
+        self._rtcp_port = rtcp_port
+        self._start_delay = start_delay
+        self._resolve_timeout = resolve_timeout
+        self._on_description = on_description
+        self._on_picture = on_picture
         self._control = Control(self._packetizer, self.counts, self.request_keyframe)
         self._wants_keyframe = threading.Event()
         self._first_timestamp = secrets.randbits(32)
         self._origin = 0.0  # the steady clock's time at tick 0
         self._report_due = 0.0
         self._warned_late = False
+        self._fec: fec.Encoder | None = None
+        self.set_fec(fec_share)
+
+    def set_fec(self, share: float) -> None:
+        self._fec = fec.Encoder(self._packetizer.ssrc, share) if share else None
 
     def request_keyframe(self) -> None:
         if self._encoder is None and not self._wants_keyframe.is_set():
@@ -131,14 +146,19 @@ class Sender:
                 async for picture in rest:
                     await self._wait_for(picture)
                     await self._send(picture, socket)
+                if self._fec:
+                    await self._send_repairs(self._fec.poll(math.inf), socket)
                 await asyncio.sleep(LINGER)
+                if self.counts.resent:
+                    await asyncio.sleep(LINGER_FOR_HEALING - LINGER)
 
     @contextlib.asynccontextmanager
     async def _connected(self) -> AsyncIterator[_Socket]:
         target = await Target.resolve(self._target_name, self._resolve_timeout)
         stream = await asyncio_dgram.from_socket(network.udp_socket(target.family))
         socket = _Socket(stream, target)
-        tasks = [asyncio.create_task(target.follow()), asyncio.create_task(self._answer(socket))]
+        jobs = (target.follow(), self._answer(socket), self._protect_pauses(socket))
+        tasks = [asyncio.create_task(job) for job in jobs]
         try:
             yield socket
         finally:
@@ -149,6 +169,9 @@ class Sender:
             stream.close()
 
     def _describe(self, first: Picture, target: Target) -> str:
+        attributes = [f"framerate:{float(first.rate):.5g}"]
+        if self._rtcp_port == RtcpPort.SAME:
+            attributes.append("rtcp-mux")
         return sdp.write(
             target.address[0].partition("%")[0],
             target.address[1],
@@ -156,7 +179,7 @@ class Sender:
             [nal for nal in first.nals if nal_type(nal) in (SPS, PPS)],
             tagged=self._packetizer.tagged,
             feedback=self._rtcp_port != RtcpPort.OFF,
-            attributes=[f"framerate:{float(first.rate):.5g}", *["rtcp-mux"] * (self._rtcp_port == RtcpPort.SAME)],
+            attributes=attributes,
         )
 
     async def _wait_for(self, picture: Picture) -> None:
@@ -172,7 +195,8 @@ class Sender:
                 log.warning("falling behind real time; a faster --preset or a smaller --size would help")
 
     async def _send(self, picture: Picture, socket: _Socket) -> None:
-        counts, timestamp = self.counts, (self._first_timestamp + picture.ticks) % rtp.TIMESTAMP_MODULUS
+        counts = self.counts
+        timestamp = (self._first_timestamp + picture.ticks) % rtp.TIMESTAMP_MODULUS
         if self._on_picture:
             self._on_picture(SentPicture(counts.pictures, timestamp, picture.keyframe, picture.image))
         packets = self._packetizer.packets(picture.nals, timestamp)
@@ -184,10 +208,25 @@ class Sender:
             await socket.send(packet)
             counts.packets += 1
             counts.sent_bytes += len(packet)
+            if self._fec:
+                repairs = self._fec.add(packet, time.monotonic(), tagged=self._packetizer.tagged)
+                await self._send_repairs(repairs, socket)
         counts.pictures += 1
-        counts.keyframes += picture.keyframe
+        if picture.keyframe:
+            counts.keyframes += 1
         if time.monotonic() >= self._report_due:
             await self._report(socket)
+
+    async def _send_repairs(self, repairs: list[bytes], socket: _Socket) -> None:
+        for repair in repairs:
+            await socket.send(repair)
+            self.counts.repairs += 1
+
+    async def _protect_pauses(self, socket: _Socket) -> None:
+        while True:
+            await asyncio.sleep(MIN_PAUSE / 2)
+            if self._fec:
+                await self._send_repairs(self._fec.poll(time.monotonic()), socket)
 
     async def _report(self, socket: _Socket, leaving: bool = False) -> None:
         if self._rtcp_port == RtcpPort.OFF:

@@ -11,7 +11,7 @@ import click
 
 from wire.errors import InputError
 
-COMMANDS = ("receive", "send", "link", "demo", "bench", "warm")
+COMMANDS = ("receive", "send", "protect", "link", "demo", "bench", "warm")
 
 
 class LazyGroup(click.Group):

@@ -48,11 +48,26 @@ def _size(text: str) -> tuple[int, int]:
     return int(match[1]), int(match[2])
 
 
-LISTEN, TARGET = Parsed("HOST:PORT", _listen), Parsed("HOST:PORT", _target)
-BITRATE, SECONDS = Parsed("BITS/S", values.bitrate), Parsed("SECONDS", values.duration)
-SIZE, HTTP = Parsed("WxH", _size), Parsed("HOST:PORT", values.http_address)
+def _share(text: str) -> float:
+    if match := re.fullmatch(r"([0-9]{1,9}\.?[0-9]{0,9}|\.[0-9]{1,9}) ?(%?)", text.strip()):
+        share = float(match[1]) / (100 if match[2] else 1)
+        if share <= 1:
+            return share
+    raise ValueError(f"must be a share from 0 to 100%, such as 15% or 0.15, not {text!r}")
+
+
+LISTEN = Parsed("HOST:PORT", _listen)
+TARGET = Parsed("HOST:PORT", _target)
+BITRATE = Parsed("BITS/S", values.bitrate)
+SECONDS = Parsed("SECONDS", values.duration)
+SIZE = Parsed("WxH", _size)
+SHARE = Parsed("SHARE", _share)
+HTTP = Parsed("HOST:PORT", values.http_address)
 FILE = click.Path(dir_okay=False, path_type=Path)
 
+fec_option = click.option(
+    "--fec", type=SHARE, default="0", help="Add repair packets, as a share of the stream's bytes, such as 15%."
+)
 resolve_timeout_option = click.option(
     "--resolve-timeout",
     type=SECONDS,

@@ -14,7 +14,7 @@ import click
 
 from receiver.daemon.progress import progress_bar
 from rtpmend.cli import running
-from rtpmend.cli.parameters import BITRATE, FILE, SECONDS, SIZE, TARGET, Parsed, resolve_timeout_option
+from rtpmend.cli.parameters import BITRATE, FILE, SECONDS, SIZE, TARGET, Parsed, fec_option, resolve_timeout_option
 from sender import encoder
 from sender.control import SenderCounts
 from sender.encoder import EncoderSettings
@@ -23,6 +23,7 @@ from sender.source import Source, frame_count
 from wire import packetizer, sdp
 from wire.datagram import Address
 from wire.errors import InputError
+from wire.fec.packet import MAX_MEDIA_BYTES
 from wire.urls import join_address
 
 log = logging.getLogger(__name__)
@@ -63,9 +64,12 @@ def _check_replaceable(path: Path) -> None:
 
 
 def _summary(counts: SenderCounts, seconds: float) -> str:
-    parts = [f"{counts.pictures} frame{'s' * (counts.pictures != 1)} in {counts.packets} packets"]
+    noun = "frame" if counts.pictures == 1 else "frames"
+    parts = [f"{counts.pictures} {noun} in {counts.packets} packets"]
     if seconds > 0.5:
         parts.append(f"{counts.sent_bytes * 8 / seconds / 1000:.0f} kbit/s")
+    if counts.repairs:
+        parts.append(f"{counts.repairs} repair packets")
     if counts.resent or counts.keyframe_requests:
         parts.append(f"{counts.resent} resent, {counts.keyframe_requests} keyframe requests")
     if counts.reported_lost is not None:
@@ -103,6 +107,7 @@ def _summary(counts: SenderCounts, seconds: float) -> str:
 @click.option("--payload-type", metavar="N", default=packetizer.DEFAULT_PAYLOAD_TYPE, help="RTP's.")
 @click.option("--aggregate", is_flag=True, help="Let small slices share a packet (STAP-A), as parameter sets do.")
 @click.option("--tag/--no-tag", default=True, help="Add a CRC that shows damage and lets it be corrected.")
+@fec_option
 @click.option(
     "--rtcp",
     type=click.Choice(list(map(str, RtcpPort))),
@@ -126,6 +131,7 @@ def command(
     payload_type: int,
     aggregate: bool,
     tag: bool,
+    fec: float,
     rtcp: str,
     resolve_timeout: float,
     **encoding: Any,
@@ -151,6 +157,8 @@ def command(
     packets = packetizer.Packetizer(
         packet_size=packet_size, tagged=tag, payload_type=payload_type, aggregate_all=aggregate
     )
+    if fec and packet_size > MAX_MEDIA_BYTES:
+        raise InputError(f"--fec needs a --packet-size of at most {MAX_MEDIA_BYTES}, not {packet_size}")
     _check_replaceable(sdp_path)
     first = latest = 0.0
 
@@ -169,6 +177,7 @@ def command(
         to,
         settings,
         packets,
+        fec_share=fec,
         rtcp_port=RtcpPort(rtcp),
         start_delay=start_delay,
         resolve_timeout=resolve_timeout,

@@ -1,7 +1,8 @@
 """The link as a UDP relay: sockets and a clock round three channels.
 
-RTP crosses one channel, whose counts are the ground truth. RTCP, on the same port or the next, crosses another, so
-that its timing cannot change what a seed does to the video. What the receiver sends back crosses the third.
+RTP and its repair packets cross one channel, whose counts are the ground truth. Other RTCP, on the same port or the
+next, crosses another, so that its timing cannot change what a seed does to the video. What the receiver sends back
+crosses the third.
 """
 
 from __future__ import annotations
@@ -26,16 +27,13 @@ from sender.link.raw import RawOutput, open_raw_socket
 from sender.link.settings import LinkSettings
 from sender.link.tagging import Tagger
 from sender.network import SocketAddress, Target
-from wire import rtp, tag
-from wire.datagram import MAX_DATAGRAM_BYTES, Address, Datagram, word_sum
-from wire.errors import InputError
-from wire.urls import join_address
+from wire import fec, rtp, tag
+from wire.datagram import Address, Datagram, word_sum
 
 log = logging.getLogger(__name__)
 
 MAX_HELD_BYTES = 64 << 20  # ten seconds of delay at 50 Mbit/s
 _HELD_OVERHEAD_BYTES = 400  # the objects round one payload, so that tiny datagrams are bounded too
-_READ_BATCH = 64  # datagrams, before timers and other sockets get their turn
 
 
 class ReturnPath(StrEnum):
@@ -76,18 +74,22 @@ class Link:
         on_delivery: Callable[[Datagram], None] | None = None,
     ) -> None:
         self.address = listen
-        self.media, self.reports, self.replies = (
-            Channel(profile, name) for name in (seed, f"{seed} reports", f"{seed} replies")
-        )
+        self.media = Channel(profile, seed)
+        self.reports = Channel(profile, f"{seed} reports")
+        self.replies = Channel(profile, f"{seed} replies")
         self.counts = self.media.counts
         self.unsent = 0  # datagrams that crossed the link, and that the system then refused to send
-        self._target_name, self._resolve_timeout = target, resolve_timeout
+        self._target_name = target
+        self._resolve_timeout = resolve_timeout
         self._tagger = Tagger() if add_tag else None
-        self._wants_raw, self._return_path, self._on_delivery = raw, return_path, on_delivery
+        self._wants_raw = raw
+        self._return_path = return_path
+        self._on_delivery = on_delivery
         self._hides_damage = target is not None and not raw  # until it has said so
         self._return_name = return_to
         self._return_target: Target | None = None
         self._target: Target | None = None
+        self._local_lane: _Lane | None = None
         self._raw: RawOutput | None = None
         self._held: list[tuple[float, int, Delivery, Callable[[Delivery], None]]] = []
         self._held_bytes = 0
@@ -113,6 +115,12 @@ class Link:
         others = {ReturnPath.CLEAN: LinkSettings(), ReturnPath.NONE: LinkSettings(down=True)}
         self.replies.configure(others.get(self._return_path, unlimited))
 
+    def send_back(self, data: bytes) -> None:
+        """Feedback from a receiver that is fed by `on_delivery`."""
+        if self._local_lane:
+            self._carry(self.replies, data, time.monotonic(), partial(self._to_sender, self._local_lane))
+            self._release()
+
     async def __aenter__(self) -> Self:
         try:
             await self._open()
@@ -132,33 +140,22 @@ class Link:
         lane = _Lane(self._resources.enter_context(network.listening_socket(self.address)))
         self.address = lane.from_sender.getsockname()[:2]
         if self._target_name is None:
+            self._local_lane = lane
             self._watch(lane.from_sender, partial(self._forward, lane, False))
             return
         # Packets that come meanwhile wait in the socket, as far as they fit.
-        target = self._target = await Target.resolve(self._target_name, self._resolve_timeout)
-        local = _reaches(target, lane.from_sender)
-        if local and target.address[1] == self.address[1]:
-            raise InputError(f"the link would send to itself: it listens on {join_address(self.address)}")
+        target = self._target = await network.onward_target(lane.from_sender, self._target_name, self._resolve_timeout)
         self._resources.callback(asyncio.create_task(target.follow()).cancel)
         if self._return_name:
-            back = self._return_target = await Target.resolve(self._return_name, self._resolve_timeout)
-            if back.family != lane.from_sender.family:
-                raise InputError("--return-to and --listen must both be IPv4 or both IPv6")
-            if back.address[1] - self.address[1] in (0, 1) and _reaches(back, lane.from_sender):
-                raise InputError(f"the link would send to itself: --return-to is its own port {back.address[1]}")
-            self._resources.callback(asyncio.create_task(back.follow()).cancel)
+            self._return_target = await network.return_target(
+                lane.from_sender, self._return_name, self._resolve_timeout
+            )
+            self._resources.callback(asyncio.create_task(self._return_target.follow()).cancel)
         port = self._connect(lane, target, False)
         if self._wants_raw:
             self._raw = self._resources.enter_context(contextlib.closing(RawOutput(target.family, port)))
-        # Between neighbouring ports, the next port of one end is the other end itself.
-        if self.address[1] < 65_535 and not (local and abs(target.address[1] - self.address[1]) == 1):
-            host, port, *scope = lane.from_sender.getsockname()
-            try:
-                next_port = network.udp_socket(lane.from_sender.family, (host, port + 1, *scope))
-            except OSError as error:
-                log.warning("RTCP sent to port %d will not be relayed: %s", port + 1, error.strerror)
-            else:
-                self._connect(_Lane(self._resources.enter_context(next_port)), target, True)
+        if next_port := network.next_port_socket(lane.from_sender, target):
+            self._connect(_Lane(self._resources.enter_context(next_port)), target, True)
 
     def _connect(self, lane: _Lane, target: Target, is_next_port: bool) -> int:
         lane.to_receiver = self._resources.enter_context(network.udp_socket(target.family))
@@ -167,25 +164,18 @@ class Link:
         return int(lane.to_receiver.getsockname()[1])
 
     def _watch(self, udp: socket.socket, handle: Callable[[bytes, SocketAddress, float], None]) -> None:
-        def read() -> None:
-            for _ in range(_READ_BATCH):
-                try:
-                    data, source = udp.recvfrom(MAX_DATAGRAM_BYTES)
-                except OSError:
-                    break
-                now = time.monotonic()
-                for channel in (self.media, self.reports, self.replies):
-                    channel.start(now)
-                handle(data, source, now)
+        def take(data: bytes, source: SocketAddress) -> None:
+            now = time.monotonic()
+            for channel in (self.media, self.reports, self.replies):
+                channel.start(now)
+            handle(data, source, now)
             self._release()
 
-        loop = asyncio.get_running_loop()
-        loop.add_reader(udp.fileno(), read)
-        self._resources.callback(loop.remove_reader, udp.fileno())
+        self._resources.enter_context(network.reading(udp, take))
 
     def _forward(self, lane: _Lane, is_next_port: bool, data: bytes, source: SocketAddress, now: float) -> None:
         deliver = partial(self._to_receiver, lane, is_next_port)
-        if is_next_port or rtp.is_rtcp(data):
+        if is_next_port or (rtp.is_rtcp(data) and not fec.is_repair(data)):
             lane.report_source = source
             self._carry(self.reports, data, now, deliver)
         else:
@@ -214,8 +204,7 @@ class Link:
             self._held_bytes -= len(delivery.payload) + _HELD_OVERHEAD_BYTES
             deliver(delivery)
         if self._held:
-            # uvloop rounds to milliseconds, and would spin on anything shorter.
-            wait = max(0.001, self._held[0][0] - time.monotonic())
+            wait = max(network.MIN_TIMER_SECONDS, self._held[0][0] - time.monotonic())
             self._timer = asyncio.get_running_loop().call_later(wait, self._release)
 
     def _to_receiver(self, lane: _Lane, is_next_port: bool, delivery: Delivery) -> None:
@@ -223,7 +212,7 @@ class Link:
             self._on_delivery(Datagram(delivery.payload, time.monotonic(), word_sum(delivery.original)))
         if self._target is None or lane.to_receiver is None:
             return
-        if self._hides_damage and delivery.flips and tag.find(delivery.original) is None:
+        if self._hides_damage and delivery.flips and not _has_check(delivery.original):
             self._hides_damage = False
             log.warning(
                 "flipping bits in packets that have no tag: they leave with a fresh UDP checksum, so no receiver can "
@@ -248,13 +237,5 @@ class Link:
                 self.unsent += 1
 
 
-def _reaches(target: Target, listener: socket.socket) -> bool:
-    """Whether a datagram for the target's host could arrive at the listener's."""
-    host = listener.getsockname()[0]
-    if host not in ("0.0.0.0", "::"):
-        return bool(host == target.address[0])
-    try:
-        network.udp_socket(target.family, (target.address[0], 0, *target.address[2:])).close()
-    except OSError:
-        return False
-    return host == "::" or target.family == socket.AF_INET
+def _has_check(packet: bytes) -> bool:
+    return fec.is_repair(packet) or tag.find(packet) is not None

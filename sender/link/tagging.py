@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 
-from wire import tag
+from wire import fec, tag
 from wire.errors import InputError
 from wire.packetizer import MAX_PACKET_BYTES
 
@@ -17,7 +17,9 @@ class Tagger:
 
     def __call__(self, packet: bytes) -> bytes:
         """The packet with a tag; as it is if it has one, or can take none."""
-        if tag.find(packet) is not None or len(packet) + tag.OVERHEAD_BYTES > MAX_PACKET_BYTES:
+        if fec.is_repair(packet) or tag.find(packet) is not None:
+            return packet
+        if len(packet) + tag.OVERHEAD_BYTES > MAX_PACKET_BYTES:
             return packet
         try:
             return tag.add(packet)

@@ -1,6 +1,7 @@
 import pytest
 
-from sender.control import MAX_HISTORY_PACKETS, Control, SenderCounts
+from sender.control import Control, SenderCounts
+from sender.history import MAX_HISTORY_PACKETS, MAX_RESENDS
 from wire import rtcp
 from wire.packetizer import Packetizer
 
@@ -21,11 +22,13 @@ def ask(control, seqs, now=0.1, ssrc=SSRC):
 
 
 def test_a_nack_gets_the_same_packets_again_a_few_times():
-    control, packets, counts, _ = sent(20)
+    control, packets, counts, _ = sent(40)
     assert ask(control, [65_535, 0, 500]) == packets[5:7]
-    assert [len(ask(control, [0], now)) for now in (0.101, 0.2, 0.3, 0.4, 0.5)] == [0, 1, 1, 1, 0]
-    assert ask(control, [1], now=3) == ask(control, [1], ssrc=8) == control.receive(b"junk", 0, 0) == []
-    assert counts.resent == 5
+    assert ask(control, [0], 0.101) == []
+    assert [len(ask(control, [0], 0.2 * (1 + each))) for each in range(MAX_RESENDS)] == [1] * (MAX_RESENDS - 1) + [0]
+    assert ask(control, [2], now=4) == [packets[8]]
+    assert ask(control, [1], now=6) == ask(control, [1], ssrc=8) == control.receive(b"junk", 0, 0) == []
+    assert counts.resent == MAX_RESENDS + 2
 
 
 def test_the_history_and_the_resent_share_are_bounded():

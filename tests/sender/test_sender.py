@@ -21,7 +21,7 @@ from tests.support.ports import free_port, is_bound, is_drained
 from tests.support.processes import Process
 from tests.support.sending import depacketize, read_clip, write_clip
 from tests.support.waiting import wait_for
-from wire import rtcp, rtp, sdp, tag
+from wire import fec, rtcp, rtp, sdp, tag
 from wire.h264.nal import IDR, nal_type
 from wire.packetizer import Packetizer
 
@@ -84,6 +84,16 @@ def test_requests_are_answered_through_the_link_and_cancelling_stops_it(patient)
     with Collector() as receiver:
         uvloop.run(main())
     assert "source" not in [thread.name for thread in set(threading.enumerate()) - earlier]
+
+
+def test_repair_packets_cover_the_stream_to_its_last_packet():
+    with Collector() as receiver:
+        uvloop.run(Sender(Source(PATTERN, frames=10), receiver.address, fec_share=0.15).run())
+    decoder = fec.Decoder()
+    for data in receiver.media[:-1]:
+        decoder.add_media(data, 0)
+    repairs = filter(fec.is_repair, receiver.reports)
+    assert [packet for data in repairs for packet in decoder.add_repair(data, 0)] == receiver.media[-1:]
 
 
 def ffmpeg(description, port, output):

@@ -24,9 +24,10 @@ RECEIVING = {
     "receiver.packets.feedback.NACK_TRIES": 60,  # they are spread over the latency, so a long one needs more
 }
 WRITING = {"receiver.outputs.queued.STALL_SECONDS": NEVER, "receiver.outputs.queued.DRAIN_SECONDS": NEVER}
-SENDING = {"sender.control.HISTORY_SECONDS": NEVER, "sender.read_ahead.STOP_TIMEOUT": NEVER}
+RESENDING = {"sender.history.HISTORY_SECONDS": NEVER}
+SENDING = RESENDING | {"sender.read_ahead.STOP_TIMEOUT": NEVER}
 COMPARING = {"rtpmend.demo.comparison.PATIENCE_SECONDS": NEVER, "rtpmend.demo.comparison.MAX_WAITING_FRAMES": 1024}
-_BY_COMMAND = {"receive": RECEIVING | WRITING, "send": SENDING, "demo": RECEIVING | COMPARING}
+_BY_COMMAND = {"receive": RECEIVING | WRITING, "send": SENDING, "protect": RESENDING, "demo": RECEIVING | COMPARING}
 
 
 def lift(limits, assign=setattr):

@@ -64,7 +64,7 @@ def _counters(port: int) -> Counter[str]:
     return totals
 
 
-def _send(schedule: list[tuple[float, int, bytes]], ports: list[int]) -> float:
+def send(schedule: list[tuple[float, int, bytes]], ports: list[int]) -> float:
     lag, started = 0.0, time.monotonic()
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as udp:
         for due, stream, payload in schedule:
@@ -91,7 +91,7 @@ def _play(material: Material, coded: list[Coded], link: LinkSettings, streams: i
         ports = [int(port) for port in re.findall(r"listening on \S+:(\d+)", daemon.output)]
         [web_port] = re.findall(r"metrics at http://\S+:(\d+)/", daemon.output)
         before = daemon.processor_seconds()
-        lag = _send(schedule, ports)
+        lag = send(schedule, ports)
         time.sleep(_GRACE_SECONDS)
         used, memory = daemon.processor_seconds() - before, daemon.megabytes()
         totals = _counters(int(web_port))

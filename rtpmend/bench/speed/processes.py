@@ -54,11 +54,16 @@ class Process:
             time.sleep(_POLL_SECONDS)
         return time.perf_counter() - self.started
 
-    def wait_until_ready(self) -> float:
-        while not re.search(r"\bready$", self.output, re.MULTILINE):
+    def wait_for(self, pattern: str) -> re.Match[str]:
+        """Until its output shows that it has started."""
+        while not (match := re.search(pattern, self.output, re.MULTILINE)):
             if not self.is_running:
                 raise InputError(f"{self._name} ended before it was ready")
             time.sleep(_POLL_SECONDS)
+        return match
+
+    def wait_until_ready(self) -> float:
+        self.wait_for(r"\bready$")
         return time.perf_counter() - self.started
 
     def _family(self) -> list[Path]:
@@ -80,21 +85,29 @@ class Process:
         sizes = (re.search(r"^Pss:\s+(\d+) kB", text, re.MULTILINE) for text in self._read("smaps_rollup"))
         return sum(int(size[1]) for size in sizes if size) * 1024 / 1e6
 
+    def peak_megabytes(self) -> float:
+        """The most that was ever resident, shared libraries in full, with its descendants."""
+        sizes = (re.search(r"^VmHWM:\s+(\d+) kB", text, re.MULTILINE) for text in self._read("status"))
+        return sum(int(size[1]) for size in sizes if size) * 1024 / 1e6
+
     def processor_seconds(self) -> float:
         """User and system time (proc_pid_stat(5)), with its living descendants."""
         ticks = sum(int(field) for text in self._read("stat") for field in text.rpartition(")")[2].split()[11:13])
         return ticks / os.sysconf("SC_CLK_TCK")
 
-    def __enter__(self) -> Process:
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def stop(self) -> None:
         self._popen.terminate()
         try:
             self._popen.wait(_EXIT_SECONDS)
         except subprocess.TimeoutExpired:
             self._popen.kill()
             self._popen.wait()
+
+    def __enter__(self) -> Process:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
         self._log.close()
 
 
