@@ -18,6 +18,9 @@ DEFAULT_ID = 14
 CRC_BYTES = 4
 OVERHEAD_BYTES = 12  # the extension's header, the element's header, the CRC and padding
 _ZEROS = bytes(CRC_BYTES)
+_FIRST_BYTE = bytes([rtp.VERSION_BITS | rtp.EXTENSION_BIT])
+_LEAD = struct.pack("!HHB", rtp.ONE_BYTE_PROFILE, 2, DEFAULT_ID << 4 | CRC_BYTES - 1)
+_PADDING = bytes(3)
 
 
 def syndrome(data: bytes, offset: int) -> int:
@@ -36,6 +39,10 @@ def find(data: bytes) -> int | None:
 
 def add(data: bytes) -> bytes:
     """The packet with a tag as its first extension element."""
+    if len(data) >= rtp.HEADER.size and data[0] == rtp.VERSION_BITS:  # nearly every packet: no CSRC or extension
+        head = _FIRST_BYTE + data[1 : rtp.HEADER.size] + _LEAD
+        tail = _PADDING + data[rtp.HEADER.size :]
+        return head + int(google_crc32c.value(head + _ZEROS + tail)).to_bytes(CRC_BYTES) + tail
     payload_offset = rtp.parse(data).payload_offset
     start = rtp.extension_offset(data)
     profile = int.from_bytes(data[start : start + 2]) if data[0] & rtp.EXTENSION_BIT else rtp.ONE_BYTE_PROFILE

@@ -91,6 +91,18 @@ def test_the_vector_follows_from_the_documented_rules():
     assert rtcp.parse(bytes.fromhex(VECTOR_REPAIR)) == []
 
 
+def test_the_coefficients_repeat_as_documented():
+    packets = [rtp.build(False, 96, 1000 + offset, 0, SSRC, bytes([offset])) for offset in range(70)]
+    for repair in [data for _, data in protected([(0.0, each) for each in packets], 0.5, False)[70:]]:
+        period = 17 + int.from_bytes(repair[16:18]) % 16
+        drawn = hashlib.shake_128(repair[12:14] + repair[16:18]).digest(period)
+        total = 0
+        for offset in range(70):
+            total ^= multiply(offset, drawn[offset % period] or 1)
+        assert repair[18 + 12] == total
+    assert int.from_bytes(repair[16:18]) > 16
+
+
 def test_a_long_run_of_loss_across_the_wrap_is_rebuilt():
     packets = stream(60, first_seq=65_536 - 105)
     lost = picked(packets, *range(100, 115))

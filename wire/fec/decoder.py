@@ -76,7 +76,7 @@ class _Source:
         self._order: deque[int] = deque()  # the same numbers, oldest first
         self._ssrc = ssrc
         self._equations = Equations()
-        self._allowed_equations = packet.MAX_SPAN // 16  # for a stream whose first packets are lost
+        self._allowed_equations = 32  # for a stream whose first packets are lost
         self._all_tagged = False
 
     def add_media(self, data: bytes, now: float) -> list[bytes]:
@@ -106,14 +106,18 @@ class _Source:
         if not 0 < missing <= MAX_UNKNOWNS or not self._allowed_equations:
             return []
         self._allowed_equations -= 1
-        symbols = [self._symbol(seq) for seq in seqs]
-        unknown = [place for place, symbol in enumerate(symbols) if not symbol]
+        symbols = [b""] * (repair.offsets[-1] + 1)
+        unknown = {}  # sequence numbers, by offset
+        for offset, seq in zip(repair.offsets, seqs, strict=True):
+            symbols[offset] = self._symbol(seq)
+            if not symbols[offset]:
+                unknown[offset] = seq
         if len(unknown) > MAX_UNKNOWNS or max(map(len, symbols)) > len(repair.symbol):
             return []
-        coefficients = packet.coefficients(repair.first_seq, repair.key, repair.offsets)
-        rest = gf256.combine(coefficients, gf256.matrix(symbols, len(repair.symbol)))
+        coefficients = packet.coefficients(repair.first_seq, repair.key)
+        rest = gf256.combine_repeating(coefficients, gf256.matrix(symbols, len(repair.symbol)))
         rest[: len(repair.symbol)] ^= np.frombuffer(repair.symbol, np.uint8)
-        solved = self._equations.add([seqs[place] for place in unknown], coefficients[unknown], rest, now)
+        solved = self._equations.add(list(unknown.values()), coefficients.take(list(unknown), mode="wrap"), rest, now)
         while len(self._equations.unknowns) > MAX_UNKNOWNS:
             self._equations.give_up_oldest()
         return self._rebuilt(solved, now)

@@ -11,26 +11,20 @@ Rules:
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 from wire import rtp
 from wire.fec import gf256, packet
+from wire.fec.window import Indexes, Window
 
-WINDOW_SECONDS = 1.0
 RECENT_SECONDS = 0.25  # a packet is covered for this long, however short the ones after it are
 MAX_BATCH_PACKETS = packet.MAX_SPAN // 4  # of media between repair packets, in a picture that has more
 TAIL_REPAIRS = 3
 PAUSE_INTERVALS = 2.5  # a silence of so many picture intervals is a pause, within the next two bounds
-MIN_PAUSE, MAX_PAUSE = 0.1, 0.5
+MIN_PAUSE = 0.1
+MAX_PAUSE = 0.5
 SAFE_DATAGRAM_BYTES = 1452  # fits Ethernet's MTU under IPv6 too
 _MIN_MASK_BYTES = 8
 _IP_AND_UDP_BYTES = 28
-
-
-class _Media(NamedTuple):
-    symbol: bytes
-    time: float
-    tagged: bool
 
 
 class Encoder:
@@ -40,9 +34,7 @@ class Encoder:
         self.deadline = math.inf
         self._ssrc = ssrc
         self._share = share
-        self._window: dict[int, _Media] = {}  # by unwrapped sequence number, in order of arrival
-        self._latest_index = 0
-        self._latest_time = -math.inf
+        self._window = Window()
         self._timestamp = -1
         self._picture_start = -math.inf
         self._pause = MIN_PAUSE
@@ -56,7 +48,7 @@ class Encoder:
         if len(media) > packet.MAX_MEDIA_BYTES:
             return []
         _, second_byte, seq, timestamp, _ = rtp.HEADER.unpack_from(media)
-        if not self._remember(seq, _Media(symbol=packet.to_symbol(media), time=now, tagged=tagged)):
+        if not self._window.add(seq, packet.to_symbol(media), now, tagged):
             return []
         self._credit += self._share * (len(media) + _IP_AND_UDP_BYTES)
         self._longest_uncovered = max(self._longest_uncovered, len(media))
@@ -82,39 +74,18 @@ class Encoder:
         self.deadline = math.inf
         return self._repairs(in_advance=TAIL_REPAIRS)
 
-    def _remember(self, seq: int, media: _Media) -> bool:
-        """False for a duplicate."""
-        window = self._window
-        step = rtp.signed_distance(seq, self._latest_index, rtp.SEQUENCE_MODULUS)
-        index = self._latest_index + step
-        known = window.get(index)
-        if known and known.symbol == media.symbol and media.time - known.time <= WINDOW_SECONDS:
-            return False
-        if known or abs(step) >= packet.MAX_SPAN:  # the sender has restarted
-            window.clear()
-        window[index] = media
-        self._latest_index = index
-        self._latest_time = media.time
-        while True:
-            oldest = next(iter(window))
-            if len(window) <= packet.MAX_SPAN and media.time - window[oldest].time <= WINDOW_SECONDS:
-                return True
-            del window[oldest]
-
     def _repairs(self, in_advance: int) -> list[bytes]:
         self._batch_packets = 0
         if not in_advance and self._credit < self._longest_uncovered:
             return []
         indexes = self._covered()
-        members = [self._window[index] for index in indexes]
-        length = max(len(member.symbol) for member in members)
         blank = packet.Repair(
             ssrc=self._ssrc,
-            first_seq=indexes[0] % rtp.SEQUENCE_MODULUS,
-            offsets=[index - indexes[0] for index in indexes],
+            first_seq=int(indexes[0]) % rtp.SEQUENCE_MODULUS,
+            offsets=(indexes - indexes[0]).tolist(),
             key=0,
-            all_tagged=all(member.tagged for member in members),
-            symbol=bytes(length),
+            all_tagged=self._window.all_tagged(indexes),
+            symbol=bytes(self._window.longest(indexes)),
         )
         cost = len(packet.build(blank)) + _IP_AND_UDP_BYTES
         count = min(math.floor(self._credit / cost) + in_advance, MAX_BATCH_PACKETS)
@@ -122,25 +93,21 @@ class Encoder:
             return []
         self._credit -= count * cost
         self._longest_uncovered = 0
-        rows = gf256.matrix([member.symbol for member in members], length)
+        rows = self._window.rows(indexes)
         return [self._build(blank, rows) for _ in range(count)]
 
     def _build(self, blank: packet.Repair, rows: gf256.Bytes) -> bytes:
         self._key = (self._key + 1) % (1 << 16)
-        total = gf256.combine(packet.coefficients(blank.first_seq, self._key, blank.offsets), rows)
+        total = gf256.combine_repeating(packet.coefficients(blank.first_seq, self._key), rows)
         return packet.build(blank._replace(key=self._key, symbol=total[: len(blank.symbol)].tobytes()))
 
-    def _covered(self) -> list[int]:
-        """The unwrapped sequence numbers that the next repair packets cover, rising."""
-        window = self._window
-        since = self._latest_time - RECENT_SECONDS
-        recent = max(len(media.symbol) for media in window.values() if media.time >= since)
-        limit = 1.5 * max(recent, self._longest_uncovered)  # leaving out a packet must save enough to pay for the mask
-        lengths = {index: len(media.symbol) for index, media in window.items() if len(media.symbol) <= limit}
-        longest = max(lengths.values())
-        indexes = sorted(lengths)
+    def _covered(self) -> Indexes:
+        """The packets that the next repair packets cover."""
+        needed = max(self._window.longest_within(RECENT_SECONDS), self._longest_uncovered)
+        indexes = self._window.no_longer_than(1.5 * needed)  # leaving a packet out must save more than the mask costs
+        longest = self._window.longest(indexes)
         span = min(packet.MAX_SPAN, packet.MAX_WINDOW_BYTES // longest)
         room = SAFE_DATAGRAM_BYTES - packet.OVERHEAD_BYTES - longest
         if room >= _MIN_MASK_BYTES and indexes[-1] - indexes[0] >= len(indexes):
             span = min(span, 8 * room)  # the mask must not be what makes IP fragment the packet
-        return [index for index in indexes if index > indexes[-1] - span]
+        return indexes.compress(indexes > indexes[-1] - span)

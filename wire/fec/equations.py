@@ -23,8 +23,9 @@ class Equations:
         for unknown in unknowns:
             self.unknowns.setdefault(unknown, now)
         columns = {unknown: column for column, unknown in enumerate(self.unknowns)}
-        self._left = _widened(self._left, len(columns))
-        self._right = _widened(self._right, len(symbol))
+        new_columns = np.zeros((len(self._left), len(columns) - self._left.shape[1]), np.uint8)
+        self._left = np.hstack([self._left, new_columns])
+        self._right = gf256.widened(self._right, len(symbol))
         left = np.zeros(len(columns), np.uint8)
         left[[columns[unknown] for unknown in unknowns]] = coefficients
         right = np.zeros(self._right.shape[1], np.uint8)
@@ -68,11 +69,3 @@ class Equations:
         self._left = np.delete(self._left[~is_solved], columns, axis=1)
         self._right = self._right[~is_solved]
         return solved
-
-
-def _widened(rows: Bytes, width: int) -> Bytes:
-    if not len(rows):
-        return np.zeros((0, width), np.uint8)
-    if rows.shape[1] >= width:
-        return rows
-    return np.hstack([rows, np.zeros((len(rows), width - rows.shape[1]), np.uint8)])

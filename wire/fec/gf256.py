@@ -24,6 +24,7 @@ def _products() -> Bytes:
 
 PRODUCT = _products()
 INVERSE = (PRODUCT == 1).argmax(axis=1)
+_TIMES = [row.tobytes() for row in PRODUCT]  # for bytes.translate, which looks up faster than numpy does
 
 
 def matrix(rows: Sequence[bytes], length: int) -> Bytes:
@@ -32,15 +33,26 @@ def matrix(rows: Sequence[bytes], length: int) -> Bytes:
     return np.frombuffer(b"".join([row.ljust(width, b"\0") for row in rows]), np.uint8).reshape(len(rows), width)
 
 
-def combine(coefficients: Bytes, rows: Bytes) -> Bytes:
-    """The sum of the rows of a `matrix`, each times its coefficient.
+def widened(rows: Bytes, length: int) -> Bytes:
+    """A `matrix` with room for rows of `length` bytes."""
+    missing = length + -length % WORD_BYTES - rows.shape[1]
+    if missing <= 0:
+        return rows
+    return np.hstack([rows, np.zeros((len(rows), missing), np.uint8)])
 
-    numpy does XOR many times faster than it looks products up. So the rows whose coefficients have a given bit are
-    added first, and only those eight sums are multiplied.
-    """
+
+def combine_repeating(coefficients: Bytes, rows: Bytes) -> Bytes:
+    """As `combine`, with the coefficients taken round and round. Rows that share one are added first, in one pass."""
+    period = len(coefficients)
     words = rows.view(np.uint64)
-    total = np.zeros(rows.shape[1], np.uint8)
-    for bit in range(8):
-        chosen = words.take((coefficients & 1 << bit).nonzero()[0], axis=0)
-        total ^= PRODUCT[1 << bit].take(np.bitwise_xor.reduce(chosen, axis=0).view(np.uint8))
+    rounds, left_over = divmod(len(rows), period)
+    sums = np.bitwise_xor.reduce(words[: rounds * period].reshape(rounds, period, words.shape[1]), axis=0)
+    sums[:left_over] ^= words[rounds * period :]
+    return combine(coefficients, sums.view(np.uint8))
+
+
+def combine(coefficients: Bytes, rows: Bytes) -> Bytes:
+    """The sum of the rows of a `matrix`, each times its coefficient."""
+    products = b"".join([row.tobytes().translate(_TIMES[each]) for each, row in zip(coefficients, rows, strict=True)])
+    total: Bytes = np.bitwise_xor.reduce(np.frombuffer(products, np.uint8).reshape(rows.shape), axis=0)
     return total

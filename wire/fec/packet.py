@@ -20,10 +20,13 @@ from wire.fec.gf256 import Bytes
 NAME = b"RLC1"
 MAX_SPAN = 512  # sequence numbers in a window; the work for each repair packet grows with it
 MAX_MEDIA_BYTES = 4096  # a longer packet is not protected
-MAX_WINDOW_BYTES = 768 << 10  # the packets covered, times the longest: a full span at Ethernet's MTU
+MAX_WINDOW_BYTES = 768 << 10  # the span, times the longest packet: a full span at Ethernet's MTU
 
 _APP = 204
-_ALL_TAGGED, _HAS_MASK = 1, 2  # bits of the subtype
+_ALL_TAGGED = 1  # a bit of the subtype, as is the next
+_HAS_MASK = 2
+_SHORTEST_PERIOD = 17
+_PERIODS = 16
 _HEADER = struct.Struct("!BBHI4sHHH")
 _CRC_BYTES = 4
 _DIGEST_BYTES = 4
@@ -46,10 +49,15 @@ def is_repair(data: bytes) -> bool:
     return data[8:12] == NAME and data[1] == _APP
 
 
-def coefficients(first_seq: int, key: int, offsets: list[int]) -> Bytes:
-    """One for each offset. RFC 8681's generator, TinyMT32, would cost more in Python than the coding does."""
-    drawn = hashlib.shake_128(struct.pack("!HH", first_seq, key)).digest(offsets[-1] + 1)
-    return np.frombuffer(drawn.translate(_ZERO_TO_ONE), np.uint8)[offsets]
+def coefficients(first_seq: int, key: int) -> Bytes:
+    """Those of the window's first packets; they then repeat.
+
+    RFC 8681 draws one for every packet. Repeating them turns most of the work into plain XOR, and since each repair
+    packet has another period, two lost packets that share a coefficient in one are told apart by the next.
+    """
+    period = _SHORTEST_PERIOD + key % _PERIODS
+    drawn = hashlib.shake_128(struct.pack("!HH", first_seq, key)).digest(period)
+    return np.frombuffer(drawn.translate(_ZERO_TO_ONE), np.uint8)
 
 
 def _digest(media: bytes) -> bytes:
@@ -113,7 +121,7 @@ def parse(data: bytes) -> Repair:
     longest = len(symbol) - (_WORD_BYTES - 1)  # the least that it can be, since the symbol may end in padding
     if not offsets or len(symbol) < rtp.HEADER.size:
         raise MalformedError("a repair packet covers nothing")
-    if longest > MAX_MEDIA_BYTES or longest * len(offsets) > MAX_WINDOW_BYTES:
+    if longest > MAX_MEDIA_BYTES or longest * span > MAX_WINDOW_BYTES:
         raise MalformedError("a repair packet covers too much")
     return Repair(
         ssrc=ssrc,
