@@ -48,6 +48,7 @@ class StreamConfig:
     output_settings: OutputSettings
     report: str | None
     frames: int | None
+    playout: float  # seconds; 0 is off
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,7 @@ def _stream(name: str, settings: Settings) -> StreamConfig:
         output_settings=OutputSettings(settings["overwrite"], settings["segment"], settings["output-bitrate"]),
         report=settings["report"] and for_stream(settings["report"], name),
         frames=settings["frames"],
+        playout=settings["playout"],
     )
 
 

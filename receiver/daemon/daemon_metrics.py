@@ -27,12 +27,17 @@ class DaemonCollector(Collector):
             "Reports sent, and packets and keyframes asked for.",
             labels=["stream", "kind"],
         )
+        missed = CounterMetricFamily(
+            "rtpmend_playout_missed_total", "Frames that --playout could not give on time.", labels=["stream", "reason"]
+        )
         reloads = CounterMetricFamily("rtpmend_reloads_total", "Reloads of the configuration.", labels=["outcome"])
         for name, stream in self._streams.items():
             refused.add_metric([name], stream.counts.refused)
             sessions.add_metric([name], stream.counts.rtsp_sessions)
+            missed.add_metric([name, "late"], stream.pacer.buffer.late_frames)
+            missed.add_metric([name, "full"], stream.pacer.buffer.early_frames)
             for kind in FeedbackKind:
                 feedback.add_metric([name, kind.value], stream.counts.feedback[kind])
         for outcome, count in self._reloads.items():
             reloads.add_metric([outcome], count)
-        yield from (refused, sessions, feedback, reloads)
+        yield from (refused, sessions, feedback, missed, reloads)

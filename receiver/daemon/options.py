@@ -87,6 +87,7 @@ STREAM_OPTIONS = (
         _PIPELINE.repair,
     ),
     Option("latency", "TIME", values.latency, "How long to wait at a gap.", f"{_PIPELINE.latency * 1000:g}ms"),
+    Option("playout", "TIME", values.playout, "Delay live frames this long, so that they leave evenly; 0 is off.", "0"),
     _choice("feedback", tuple(FeedbackKind), "RTCP to send back; by default none.", many=True),
     Option("feedback-to", "HOST:PORT", values.host_and_port, "For a sender that hears RTCP on a port of its own."),
     Option("allow", "NETWORK", values.network, "Take packets only from this address or network.", many=True),

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 from receiver.daemon.config import InputConfig, StreamConfig
 from receiver.daemon.live_receiver import InputCounts, LiveReceiver
+from receiver.daemon.pacer import Pacer
 from receiver.daemon.report import LiveReport
 from receiver.daemon.totals import Totals
 from receiver.frame import Frame
@@ -28,6 +29,33 @@ def _pipe_is_closed() -> bool:
     return bool(poll.poll(0))
 
 
+class _Numbering:
+    """Each input counts its frames and their time from 0. The stream's go on from where the last input left them."""
+
+    def __init__(self) -> None:
+        self._is_new_input = False
+        self._index_offset = 0
+        self._time_offset = 0.0
+        self._next_index = 0
+        self._last_time = 0.0
+        self._last_arrival = 0.0
+
+    def change_input(self) -> None:
+        self._is_new_input = self._next_index > 0
+
+    def continued(self, frame: Frame, now: float) -> Frame:
+        if self._is_new_input:
+            self._is_new_input = False
+            self._index_offset = self._next_index
+            self._time_offset = self._last_time + max(now - self._last_arrival, 1 / float(frame.rate))
+        if self._index_offset:
+            frame = replace(frame, index=self._index_offset + frame.index, time=self._time_offset + frame.time)
+        self._next_index = frame.index + 1
+        self._last_time = frame.time
+        self._last_arrival = now
+        return frame
+
+
 class Stream:
     """`on_complete` is called when it has given the frames asked for, or its only output was `-` and is closed.
 
@@ -38,14 +66,15 @@ class Stream:
         self, config: StreamConfig, on_complete: Callable[[], None], on_refusal: Callable[[InputError], None] | None
     ) -> None:
         self.config = config
-        self.stats, self.counts = Stats(), InputCounts()
-        self._on_complete, self._on_refusal = on_complete, on_refusal
+        self.stats = Stats()
+        self.counts = InputCounts()
+        self._on_complete = on_complete
+        self._on_refusal = on_refusal
         self._receiver: LiveReceiver | None = None
         self._started = False
         self._totals = Totals(self.stats)
         self._reader_gone = False
-        self._first_index, self._first_time = 0, 0.0  # of the present input's frames
-        self._last_time, self._last_seen = 0.0, 0.0  # the last frame's own time, and the clock then
+        self._numbering = _Numbering()
         self._report = LiveReport(config.report, config) if config.report else None
         try:
             self.outputs = Outputs(config.name, config.outputs, config.output_settings, live=True)
@@ -53,6 +82,7 @@ class Stream:
             if self._report:
                 self._report.close()
             raise
+        self.pacer = Pacer(config.playout, self.outputs.write)
 
     @property
     def receiving(self) -> bool:
@@ -63,14 +93,15 @@ class Stream:
         return self._reader_gone or (self.config.frames is not None and self._totals.frames >= self.config.frames)
 
     async def start_input(self, config: InputConfig) -> None:
-        self._first_index = self._totals.frames
+        self._numbering.change_input()
         self._receiver = LiveReceiver(config, self._on_frame, self.stats, self.counts, self._on_refusal)
         try:
             await self._receiver.start()
         except BaseException:
             await self.stop_input()
             raise
-        self.config, self._started = replace(self.config, input=config), True
+        self.config = replace(self.config, input=config)
+        self._started = True
 
     async def stop_input(self) -> None:
         receiver, self._receiver = self._receiver, None
@@ -81,6 +112,7 @@ class Stream:
         if (wanted.outputs, wanted.output_settings) != (self.config.outputs, self.config.output_settings):
             await asyncio.to_thread(self.outputs.change, wanted.outputs, wanted.output_settings)
         self.config = replace(wanted, input=self.config.input, report=self.config.report)
+        self.pacer.buffer.delay = wanted.playout
         if wanted.report != self.config.report:
             report = await asyncio.to_thread(LiveReport, wanted.report, wanted) if wanted.report else None
             self.config = replace(self.config, report=wanted.report)
@@ -90,6 +122,7 @@ class Stream:
         try:
             await self.stop_input()
         finally:
+            await self.pacer.drain()
             await asyncio.gather(self._replace_report(None), asyncio.to_thread(self.outputs.close))
         if self.stats.received_bytes:
             log.info("%s", self._totals.summary())
@@ -112,15 +145,9 @@ class Stream:
             self._reader_gone = True
             self._on_complete()
             return
-        now = time.monotonic()
-        if self._first_index:
-            if self._totals.frames == self._first_index:
-                self._first_time = self._last_time + max(now - self._last_seen, 1 / float(frame.rate))
-            frame = replace(frame, index=self._first_index + frame.index, time=self._first_time + frame.time)
-        self._last_time = frame.time
-        self._last_seen = now
+        frame = self._numbering.continued(frame, time.monotonic())
         self._totals.add(frame, is_last=self._totals.frames + 1 == self.config.frames)
-        self.outputs.write(frame)
+        self.pacer.write(frame)
         if self._report:
             try:
                 self._report.write(frame)

@@ -15,6 +15,7 @@ Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 Parser = Callable[[object], object]  # raises ValueError, whose message completes "KEY ..."
 
 MAX_LATENCY = 10.0
+MAX_PLAYOUT = 5.0  # the daemon takes this much longer to stop
 _QUANTITY = re.compile(r"([0-9]{1,12}\.?[0-9]{0,12}|\.[0-9]{1,12})\s*([a-z/]*)")
 _TIME_UNITS = {"ms": 0.001, "s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0}
 _RATE_UNITS = {
@@ -76,13 +77,22 @@ def _quantity(value: object, units: dict[str, float], examples: str) -> float:
     return float(match[1]) * units[match[2]]
 
 
-def latency(value: object) -> float:
+def _short_time(value: object, most: float) -> float:
+    """In seconds, though a bare number is milliseconds."""
     seconds = _quantity(value, _TIME_UNITS | {"": 0.001}, "100, 100ms or 0.1s")
     if 0 < seconds < 0.001 and str(value).strip()[-1].isdigit():
         raise ValueError(f"is in milliseconds, so {value} is next to nothing: write {value}s or {value}ms")
-    if seconds > MAX_LATENCY:
-        raise ValueError(f"must be at most {MAX_LATENCY:g}s, not {value!r}")
+    if seconds > most:
+        raise ValueError(f"must be at most {most:g}s, not {value!r}")
     return seconds
+
+
+def latency(value: object) -> float:
+    return _short_time(value, MAX_LATENCY)
+
+
+def playout(value: object) -> float:
+    return 0.0 if str(value).strip().lower() in ("off", "false") else _short_time(value, MAX_PLAYOUT)
 
 
 def duration(value: object) -> float:

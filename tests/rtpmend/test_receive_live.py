@@ -4,6 +4,7 @@ import random
 import signal
 import socket
 import subprocess
+import time
 import urllib.error
 
 import pytest
@@ -102,6 +103,25 @@ def test_reports_go_to_a_port_of_the_senders_choice():
         with Receiver("--input", "udp://127.0.0.1:0", *flags, *NO_HTTP) as receiver:
             send(flow(clip()[0][:10], ssrc=77), receiver.port())
             assert rtcp.parse(listener.recv(2000))[0].blocks[0].ssrc == 77
+
+
+def test_playout_is_switched_by_a_reload_and_loses_nothing_at_the_end(tmp_path):
+    def configure(playout):
+        lines = "http = '127.0.0.1:0'", "input = 'udp://127.0.0.1:0'", f"output = '{tmp_path}/out.yuv'"
+        (tmp_path / "c.toml").write_text("\n".join([*lines, f"playout = '{playout}'"]))
+
+    first = flow(clip()[0][:5])
+    configure("off")
+    with Receiver("--config", tmp_path / "c.toml") as receiver:
+        send(first, receiver.port())
+        configure("1s")
+        receiver.popen.send_signal(signal.SIGHUP)
+        wait_for(lambda: receiver.metric("reloads_total", outcome="applied"))
+        began = time.monotonic()
+        send(flow(clip()[0][:15])[len(first) :], receiver.port())
+        assert receiver.finish(signal.SIGTERM).count("listening") == 1
+        assert time.monotonic() - began > 1
+    assert clip_indexes(tmp_path / "out.yuv") == ALL[:15]
 
 
 def test_a_reload_touches_only_what_changed(tmp_path):
