@@ -45,20 +45,24 @@ class SenderClock:
     def __init__(self) -> None:
         self._base = math.inf
         self._last_time = 0.0
-        self._followed = 0.0  # seconds of video that came in time; the window goes by this, so it outlasts an outage
+        self._last_arrival = -math.inf
+        self._flowed = 0.0  # seconds in which frames kept coming; the window goes by this, so it outlasts an outage
         self._window: deque[_Lag] = deque(maxlen=MAX_HELD_FRAMES)  # rising, so the first is the least
         self._late: _Lag | None = None  # of an unbroken run of late frames: its start, and its least lag
 
     def due(self, frame_time: float, now: float, delay: float) -> float:
         lag = now - frame_time
+        elapsed = max(frame_time - self._last_time, 0.0)
+        self._flowed += min(elapsed, now - self._last_arrival)
+        self._last_time = frame_time
+        self._last_arrival = now
         if lag < self._base - EARLY_SECONDS:
             self._set_base(lag)
         if lag > self._base + delay:
             self._note_late(lag, now)
         else:
             self._late = None
-            self._follow(lag, elapsed=max(frame_time - self._last_time, 0.0))
-        self._last_time = frame_time
+            self._follow(lag, elapsed)
         return frame_time + self._base + delay
 
     def _set_base(self, lag: float) -> None:
@@ -73,12 +77,11 @@ class SenderClock:
             self._set_base(self._late.seconds)
 
     def _follow(self, lag: float, elapsed: float) -> None:
-        self._followed += elapsed
         window = self._window
         while window and window[-1].seconds >= lag:
             window.pop()
-        window.append(_Lag(self._followed, lag))
-        while window[0].at < self._followed - WINDOW_SECONDS:
+        window.append(_Lag(self._flowed, lag))
+        while window[0].at < self._flowed - WINDOW_SECONDS:
             window.popleft()
         step = (window[0].seconds - self._base) * min(elapsed / SETTLE_SECONDS, 1.0)
         most = MAX_SLEW * elapsed
