@@ -29,6 +29,8 @@ class PipelineSettings:
     conceal: Conceal = Conceal.AUTO
     repair: Repair = Repair.CRC
     latency: float = 0.1  # seconds to wait at a gap
+    learns_latency: bool = False  # live input waits less than `latency` where that has proved enough
+    heal: float = 1.0  # seconds for which a missing packet is still of use; 0 is never
     retransmission: bool = False  # also wait at a damaged packet, since a good copy may come
     payload_types: frozenset[int] = frozenset()  # H.264's, from an SDP; empty means "find out"
     parameter_sets: tuple[bytes, ...] = ()  # NAL units from an SDP

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 from receiver.frame import FrameState, MacroblockSource
 
-# Each datagram of RTP ends in one state. `lost` counts those that were not there in time, so it includes the `late`.
+# Each packet ends in one state. A `late` one came after its turn; a `lost` one is counted once it has stayed away.
 PACKET_STATES = ("intact", "damaged", "repaired", "lost", "late", "duplicate", "invalid")
+# Beside the states. healed: handed on late; too_late: came when it was of no more use; repair: FEC packets received.
+RECOVERY_COUNTS = ("healed", "resent", "rebuilt", "too_late", "repair")
 # buffer: first packet to whole picture; decode, repair, conceal: inside the worker; total: whole picture to frame out.
 STAGES = ("buffer", "decode", "repair", "conceal", "total")
 RESTART_REASONS = ("died", "hung", "nonsense")
@@ -32,6 +34,11 @@ class Histogram:
 @dataclass
 class Stats:
     packets: dict[str, int] = field(default_factory=lambda: dict.fromkeys(PACKET_STATES, 0))
+    awaited_packets: int = 0  # whose turn has passed, and that are not yet counted as late or lost
+    recovery: dict[str, int] = field(default_factory=lambda: dict.fromkeys(RECOVERY_COUNTS, 0))
+    heal_delays: Histogram = field(default_factory=Histogram)  # from noticing a gap to a late packet for it
+    latency: float = 0.0  # seconds that a gap is waited for at present
+    round_trip: float | None = None  # seconds from a NACK to its answer
     received_bytes: int = 0
     jitter: float = 0.0  # seconds (RFC 3550, 6.4.1)
     frames: dict[FrameState, int] = field(default_factory=lambda: dict.fromkeys(FrameState, 0))

@@ -17,7 +17,7 @@ from wire.errors import InputError
 
 _KEYS = {"source": "input"}  # where an argument is not named after its flag
 _PATHS = ("source", "sdp")
-_TIMES = ("latency",)
+_TIMES = ("latency", "heal")
 
 
 def _shown(value: object) -> str:

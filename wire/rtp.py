@@ -13,6 +13,9 @@ VERSION_BITS, PADDING_BIT, EXTENSION_BIT, MARKER_BIT = 0x80, 0x20, 0x10, 0x80
 ONE_BYTE_PROFILE, TWO_BYTE_PROFILE = 0xBEDE, 0x1000
 CLOCK_RATE = 90_000
 SEQUENCE_MODULUS, TIMESTAMP_MODULUS = 1 << 16, 1 << 32
+# RFC 3550, A.1: a longer jump in the sequence needs a second packet to confirm it, and a still longer is a restart.
+MAX_MISORDER = 100
+MAX_DROPOUT = 3000
 
 
 class RtpPacket(NamedTuple):
@@ -87,6 +90,11 @@ def extension_elements(data: bytes) -> Iterator[tuple[int, int, int]]:
         if at + length <= end:
             yield element_id, at, length
         at += length
+
+
+def ticks_between(earlier: int, later: int) -> int:
+    """`later - earlier` for timestamps."""
+    return (later - earlier + 0x8000_0000) % TIMESTAMP_MODULUS - 0x8000_0000
 
 
 def signed_distance(later: int, earlier: int, modulus: int) -> int:

@@ -55,9 +55,7 @@ class LiveReceiver:
         """The port is claimed first, so that a fault shows at once and packets wait while the worker loads."""
         await self._input.open()
         config = self._config
-        self._feedback = Feedback(
-            self._core, config.feedback, config.pipeline.latency, target=self._input.feedback_target
-        )
+        self._feedback = Feedback(self._core, config.feedback, target=self._input.feedback_target)
         self._cleanup.push_async_callback(self._core.close)
         await self._core.start()
         self._input.start(self._deliver)

@@ -86,7 +86,14 @@ STREAM_OPTIONS = (
         "US patent 11,063,694.",
         _PIPELINE.repair,
     ),
-    Option("latency", "TIME", values.latency, "How long to wait at a gap.", f"{_PIPELINE.latency * 1000:g}ms"),
+    Option(
+        "latency",
+        "TIME",
+        values.latency,
+        f"How long to wait at a gap. By default {_PIPELINE.latency * 1000:g}ms, or for live input as much of that as "
+        "proves useful.",
+    ),
+    Option("heal", "TIME", values.heal, "How long a missing packet is of use; 0 is never.", f"{_PIPELINE.heal:g}s"),
     Option("playout", "TIME", values.playout, "Delay live frames this long, so that they leave evenly; 0 is off.", "0"),
     _choice("feedback", tuple(FeedbackKind), "RTCP to send back; by default none.", many=True),
     Option("feedback-to", "HOST:PORT", values.host_and_port, "For a sender that hears RTCP on a port of its own."),

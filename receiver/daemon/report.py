@@ -60,7 +60,13 @@ class Report:
             "version": FORMAT_VERSION,
             "stream": config.name,
             "input": str(config.input.source),
-            "settings": {"conceal": pipeline.conceal, "repair": pipeline.repair, "latency": pipeline.latency},
+            "settings": {
+                "conceal": pipeline.conceal,
+                "repair": pipeline.repair,
+                "latency": pipeline.latency,
+                "learns_latency": pipeline.learns_latency,
+                "heal": pipeline.heal,
+            },
         }
         self._batch = bytearray(_OPENING + f', {json.dumps(head)[1:-1]},\n"frames": ['.encode())
 

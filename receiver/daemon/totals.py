@@ -52,7 +52,9 @@ class Totals:
         if self._at_last_frame:
             return self._at_last_frame
         return {
-            "packets": dict(self._stats.packets),
+            # What is still awaited at the end is not going to come.
+            "packets": self._stats.packets | {"lost": self._stats.packets["lost"] + self._stats.awaited_packets},
+            "recovery": dict(self._stats.recovery),
             "received_bytes": self._stats.received_bytes,
             "frames": {state.value: count for state, count in self._by_state.items()},
             "macroblocks": {source.name.lower(): count for source, count in self._by_source.items()},

@@ -95,6 +95,14 @@ def playout(value: object) -> float:
     return 0.0 if str(value).strip().lower() in ("off", "false") else _short_time(value, MAX_PLAYOUT)
 
 
+def heal(value: object) -> float:
+    """As `latency`, but a bare 2 is more likely meant as seconds than as milliseconds."""
+    seconds = latency(value)
+    if 0 < seconds <= MAX_LATENCY / 1000 and str(value).strip()[-1].isdigit():
+        raise ValueError(f"is in milliseconds, so {value} is next to nothing: write {value}s or {value}ms")
+    return seconds
+
+
 def duration(value: object) -> float:
     return _quantity(value, _TIME_UNITS | {"": 1.0}, "600, 600s or 10m")
 

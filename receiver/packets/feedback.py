@@ -5,20 +5,19 @@ Rules:
 - Every datagram is compound (RFC 4585, 3.1), since nobody negotiated reduced size.
 - It goes to where the source's sender reports come from; before the first, to where its RTP comes from (RFC 5761).
   A sender that listens elsewhere, as GStreamer's `udpsrc` does, needs a `target`.
-- A packet is asked for a few times within the latency budget. A keyframe is asked for ever more rarely while
-  none helps, since a keyframe is the largest picture and the likeliest to be damaged in turn.
+- `resends.py` says when a packet is asked for. A keyframe is asked for ever more rarely while none helps, since a
+  keyframe is the largest picture and the likeliest to be damaged in turn.
 """
 
 from __future__ import annotations
 
 import random
 import secrets
-import statistics
-from collections import deque
 from collections.abc import Iterable
 from enum import StrEnum
 from typing import NamedTuple, Protocol
 
+from receiver.stats import Reception
 from wire import rtcp, rtp
 from wire.datagram import Address, Datagram, word_sum
 from wire.errors import MalformedError
@@ -26,10 +25,8 @@ from wire.errors import MalformedError
 POLL_INTERVAL = 0.005  # seconds; a twentieth of the default latency
 REPORT_INTERVAL = 1.0  # RFC 3550's reduced minimum (6.2) for 360 kbit/s
 SOURCE_TIMEOUT = 5.0  # a source that has been silent for this long is sent nothing
-NACK_TRIES = 3
-ROUND_TRIP_SAMPLES = 9  # their median ignores the odd reordered packet or lost answer
-MAX_NACKS = 256  # at four bytes each at worst, one datagram; a longer gap is better answered by a keyframe
-MIN_PLI_INTERVAL, MAX_PLI_INTERVAL = 0.5, 4.0
+MIN_PLI_INTERVAL = 0.5
+MAX_PLI_INTERVAL = 4.0
 
 
 class FeedbackKind(StrEnum):
@@ -38,24 +35,11 @@ class FeedbackKind(StrEnum):
     PLI = "pli"
 
 
-class Counts(Protocol):
-    @property
-    def ssrc(self) -> int: ...
-    @property
-    def highest_seq(self) -> int: ...
-    @property
-    def expected(self) -> int: ...
-    @property
-    def lost(self) -> int: ...
-    @property
-    def jitter(self) -> float: ...
-
-
 class Stream(Protocol):
     """The part of `LiveStream` that feedback reads."""
 
-    def reception(self) -> Counts | None: ...
-    def missing(self) -> list[int]: ...
+    def reception(self) -> Reception | None: ...
+    def take_resend_requests(self, now: float) -> list[int]: ...
     @property
     def wants_keyframe(self) -> bool: ...
 
@@ -77,14 +61,11 @@ class _LastReport(NamedTuple):
 class Feedback:
     """Give it every datagram, and call `poll` every `POLL_INTERVAL` on the clock of their arrival times."""
 
-    def __init__(
-        self, stream: Stream, kinds: Iterable[FeedbackKind] = (), latency: float = 0.1, target: Address | None = None
-    ) -> None:
+    def __init__(self, stream: Stream, kinds: Iterable[FeedbackKind] = (), target: Address | None = None) -> None:
         self.kinds = frozenset(kinds)
         self.sent = dict.fromkeys(FeedbackKind, 0)  # datagrams, packets asked for, keyframes asked for
-        self._stream, self._target = stream, target
-        self._latency = latency
-        self._round_trips: deque[float] = deque(maxlen=ROUND_TRIP_SAMPLES)
+        self._stream = stream
+        self._target = target
         self._identity = rtcp.SourceDescription(secrets.randbits(32), rtcp.random_cname())
         self._media_ssrc: int | None = None
         self._media_source: Address | None = None
@@ -92,7 +73,6 @@ class Feedback:
         self._last_report: _LastReport | None = None
         self._reported = (0, 0)  # expected and lost, at the last report
         self._base = 0  # the sequence number from which those two count
-        self._asked: dict[int, list[float]] = {}  # by sequence number, the time of each try
         self._report_due = self._pli_due = -float("inf")
         self._pli_interval = MIN_PLI_INTERVAL
 
@@ -104,10 +84,10 @@ class Feedback:
             self._receive_rtcp(datagram, counts.ssrc, on_rtcp_port)
         elif not on_rtcp_port and datagram.payload[8:12] == counts.ssrc.to_bytes(4):
             if counts.ssrc != self._media_ssrc:
-                self._media_ssrc, self._reported, self._asked = counts.ssrc, (0, 0), {}
-            self._media_source, self._heard = datagram.source, datagram.arrival
-            if self._asked and (tries := self._asked.get(int.from_bytes(datagram.payload[2:4]))):
-                self._round_trips.append(datagram.arrival - tries[0])
+                self._media_ssrc = counts.ssrc
+                self._reported = (0, 0)
+            self._media_source = datagram.source
+            self._heard = datagram.arrival
 
     def _receive_rtcp(self, datagram: Datagram, ssrc: int, on_rtcp_port: bool) -> None:
         if datagram.bad_fcs or datagram.sent_sum not in (None, word_sum(datagram.payload)):
@@ -128,7 +108,7 @@ class Feedback:
         if counts is None:
             return None
         requests: list[rtcp.Message] = []
-        if FeedbackKind.NACK in self.kinds and (seqs := self._packets_to_ask_for(now)):
+        if FeedbackKind.NACK in self.kinds and (seqs := tuple(self._stream.take_resend_requests(now))):
             requests.append(rtcp.Nack(self._identity.ssrc, counts.ssrc, seqs))
             self.sent[FeedbackKind.NACK] += len(seqs)
         if FeedbackKind.PLI in self.kinds and self._keyframe_is_due(now):
@@ -143,24 +123,9 @@ class Feedback:
             return None
         return self._compound(counts, now, [rtcp.Goodbye((self._identity.ssrc,))])
 
-    def _live_source(self, now: float) -> Counts | None:
+    def _live_source(self, now: float) -> Reception | None:
         counts = self._stream.reception() if self.kinds and now - self._heard < SOURCE_TIMEOUT else None
         return counts if counts is not None and counts.ssrc == self._media_ssrc else None
-
-    def _packets_to_ask_for(self, now: float) -> tuple[int, ...]:
-        self._asked = {seq: self._asked.get(seq, []) for seq in self._stream.missing()[:MAX_NACKS]}
-        if not self._asked:
-            return ()
-        # Wait for the answer before asking again, unless the next answer would then come too late.
-        round_trip = statistics.median(self._round_trips or [0.0])
-        last_chance = self._latency - round_trip - 2 * POLL_INTERVAL  # each try may be one poll late
-        since = now - max(self._latency / NACK_TRIES, min(1.25 * round_trip, last_chance))
-        due = tuple(
-            seq for seq, tries in self._asked.items() if len(tries) < NACK_TRIES and max(tries, default=since) <= since
-        )
-        for seq in due:
-            self._asked[seq].append(now)
-        return due
 
     def _keyframe_is_due(self, now: float) -> bool:
         if not self._stream.wants_keyframe:
@@ -173,10 +138,12 @@ class Feedback:
         self._pli_interval = min(2 * self._pli_interval, MAX_PLI_INTERVAL)
         return True
 
-    def _compound(self, counts: Counts, now: float, messages: list[rtcp.Message]) -> Outgoing:
+    def _compound(self, counts: Reception, now: float, messages: list[rtcp.Message]) -> Outgoing:
         if (base := counts.highest_seq - counts.expected) != self._base:  # the sequence restarted (RFC 3550, A.1)
-            self._base, self._reported = base, (0, 0)
-        expected, lost = counts.expected - self._reported[0], counts.lost - self._reported[1]
+            self._base = base
+            self._reported = (0, 0)
+        expected = counts.expected - self._reported[0]
+        lost = counts.lost - self._reported[1]
         fraction = max(0, min(255, lost * 256 // expected)) if expected > 0 else 0  # RFC 3550, A.3
         block = rtcp.ReportBlock(counts.ssrc, fraction, counts.lost, counts.highest_seq, round(counts.jitter))
         target, from_rtcp_port = self._media_source, False

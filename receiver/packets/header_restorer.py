@@ -57,28 +57,28 @@ class RtpHeaderRestorer:
         self._markers_hold = True
         self._intact: Packet | None = None
         self._previous: Packet | None = None
-        self._waiting: Packet | None = None
+        self.waiting: Packet | None = None
 
     @property
     def deadline(self) -> float:
-        return self._waiting.arrival + self._wait if self._waiting else math.inf
+        return self.waiting.arrival + self._wait if self.waiting else math.inf
 
     def push(self, packet: Packet, restored: list[Packet]) -> None:
         """Adds to `restored` the packets that need wait no longer."""
         if not packet.damage:
             self._learn(packet)
-        if self._waiting:
-            restored.append(self._restore(self._waiting, packet))
+        if self.waiting:
+            restored.append(self._restore(self.waiting, packet))
         if packet.damage and not packet.payload:
-            self._waiting = packet
+            self.waiting = packet
         else:
             restored.append(packet)
             self._previous = packet
 
     def flush(self, restored: list[Packet]) -> None:
         """Does without the packet that follows."""
-        if self._waiting:
-            restored.append(self._restore(self._waiting, None))
+        if self.waiting:
+            restored.append(self._restore(self.waiting, None))
 
     def _learn(self, packet: Packet) -> None:
         if not packet.payload:
@@ -126,7 +126,7 @@ class RtpHeaderRestorer:
         packet.payload = packet.data[start:end] if header else b""
         packet.payload_offset = start
         self._previous = packet
-        self._waiting = None
+        self.waiting = None
         return packet
 
     def _settle(self, packet: Packet, data: bytes) -> None:

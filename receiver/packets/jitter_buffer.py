@@ -1,249 +1,357 @@
 """Puts one source's packets in order. It waits only at a gap, and no longer than the latency.
 
-An intact packet goes where its sequence number says. So does a damaged one whose number is the one expected. Any other
-damaged packet is a stray: it gets a slot that is still empty when its neighbours have come.
+- An intact packet goes where its sequence number says. So does a damaged one whose number is the one expected. Any
+  other damaged packet is a stray.
+- A good packet whose turn has passed is handed on as late, if it is still missing or came damaged, and if it comes
+  within the time to heal.
 """
 
 from __future__ import annotations
 
 import math
-from collections import deque
-from typing import NamedTuple
+from dataclasses import dataclass
 
-from receiver.packets.packet import Packet, bits_apart
+from receiver.packets import strays
+from receiver.packets.gaps import Gap, Gaps
+from receiver.packets.history import History
+from receiver.packets.latency import Latency
+from receiver.packets.packet import Origin, Packet, are_copies, bits_apart
+from receiver.packets.resends import ResendRequests
+from receiver.settings import PipelineSettings
 from receiver.stats import Stats
-from wire.rtp import SEQUENCE_MODULUS
+from wire import rtp
+from wire.rtp import MAX_DROPOUT, MAX_MISORDER, SEQUENCE_MODULUS
 
 MAX_HELD_PACKETS = 8192  # 100 ms at 750 Mbit/s
 MAX_HELD_BYTES = 16 << 20
-MAX_STRAYS = 64
-HISTORY = 4096  # packets remembered, to tell a duplicate or a latecomer from a restart
-MAX_STEP = 100  # a longer jump needs a second packet to confirm it (RFC 3550, A.1)
-MAX_DROPOUT = 3000  # the same
-DUPLICATE_SECONDS = 0.8  # a later copy may be a sender that starts again with the same numbers
-LATE_SECONDS = 5.0
-_STRAY_REACH = 4  # how far a stray may lie from where it arrived
-_STRAY_BITS = 3
+MAX_RECOVERED = 1024  # packets remembered as resent or rebuilt, whose originals may yet come
 
 
-class _Stray(NamedTuple):
-    packet: Packet
-    position: int  # where it belongs, if nothing was lost or reordered just before it
+@dataclass(frozen=True)
+class Link:
+    """What outlasts a sender."""
+
+    settings: PipelineSettings
+    stats: Stats
+    latency: Latency
+    resends: ResendRequests
 
 
 class JitterBuffer:
     """Indices are sequence numbers that do not wrap."""
 
-    def __init__(self, first: Packet, latency: float, wait_at_damage: bool, stats: Stats, settled: bool) -> None:
-        """Unless `settled`, packets from before `first` are awaited too."""
-        self._latency, self._wait_at_damage, self._counts = latency, wait_at_damage, stats.packets
-        self.first = self._head = first.seq
+    def __init__(self, first: Packet, link: Link, starts_sequence: bool) -> None:
+        """Unless `first` starts a sequence, packets from before it are awaited too."""
+        self.first = first.seq  # from which receiver reports count
         self.highest = first.seq - 1
-        self.lost = 0
-        self._opens = -math.inf if settled else first.arrival + latency
+        self.lost = 0  # as a receiver report has it: a late packet is not lost, but a rebuilt one is (RFC 3550, 6.4.1)
+        self.gaps = Gaps(max(link.settings.heal, link.settings.latency), link.stats)
+        self._link = link
+        self._counts = link.stats.packets
+        self._lowest = first.seq
+        self._head = first.seq  # whose turn it is
+        self._opens = -math.inf if starts_sequence else first.arrival + link.latency.seconds
         self._started = False
+        self._opening = Gap(first.arrival, first.timestamp, None)  # stands for whatever came before `first`
+        self._timestamp = first.timestamp  # of the highest packet that is intact
         self._held: dict[int, Packet] = {}  # in order of arrival
         self._held_bytes = 0
-        self._strays: deque[_Stray] = deque()
-        self._history: list[tuple[int, object, float]] = [(-SEQUENCE_MODULUS, None, 0.0)] * HISTORY
+        self._late: list[Packet] = []
+        self._recovered: dict[int, Origin] = {}
+        self._strays = strays.Strays(self.index, self._counts)
+        self._history = History()
         self._lost_run = 0
 
     def index(self, seq: int) -> int:
         return self.highest + (seq - self.highest + 0x8000) % SEQUENCE_MODULUS - 0x8000
 
+    def pass_through(self, packet: Packet) -> bool:
+        """For an intact packet: True if it is the next, and nothing waits. It is then released."""
+        index = self._head
+        if packet.seq != index & 0xFFFF or self._held or self._strays.waiting or not self._started:
+            return False
+        self._history.note(index, packet)
+        self._timestamp = packet.timestamp
+        packet.seq = self.highest = index
+        self._head = index + 1
+        return True
+
     def add(self, packet: Packet, confirmed: bool = False) -> bool:
-        """False if the packet is no part of this sequence."""
+        """False if the packet is no part of this sequence. A long jump must be `confirmed` (RFC 3550, A.1)."""
         index = self.index(packet.seq)
-        if packet.damage:
+        if packet.damage and not packet.payload:
             self._add_damaged(packet, index)
-        elif index > self.highest + MAX_STEP and not confirmed:
+        elif index > self.highest + MAX_MISORDER and not confirmed:
             return False
         elif index >= self._head:
             if index <= self.highest and self.contradicts(packet):
                 return False
             self._hold(packet, index)
-        elif not self._started and index > self._head - MAX_STEP:
-            self.first = self._head = index
-            self._hold(packet, index)
+        elif index < self._lowest and self._precedes_first(packet, index):
+            self._add_before_first(packet, index)
         else:
-            return self.discard_if_past(packet)
+            return self.add_past(packet)
         return True
 
-    def discard_if_past(self, packet: Packet) -> bool:
-        """Counts the packet and returns True, if it is a duplicate or was given up for lost."""
-        if state := self._seen_as(packet, self.index(packet.seq)):
-            self._counts[state] += 1
-        if state == "late":  # to a receiver report it is not lost after all (RFC 3550, 6.4.1)
-            index = self.index(packet.seq)
-            self._history[index % HISTORY] = index, packet.fingerprint(), packet.arrival
-            self.lost -= 1
-        return state is not None
+    def add_after_outage(self, packet: Packet, step: int) -> None:
+        self._hold(packet, self.highest + step)
+
+    def add_past(self, packet: Packet) -> bool:
+        """True if it is a latecomer or a duplicate."""
+        index = self.index(packet.seq)
+        if (gap := self.gaps.get(index)) and gap.fits(packet.timestamp):
+            self._add_late(packet, index, gap)
+        elif self._history.is_latecomer(index, packet):
+            self._history.note(index, packet)
+            self._link.stats.recovery["too_late"] += 1
+            self._note_copy(packet, index, is_too_late=True)
+            if packet.is_original:
+                self.lost -= 1
+        elif self._history.is_duplicate(index, packet):
+            self._count_duplicate(packet, index)
+        else:
+            return False
+        return True
+
+    def count_stale(self, packet: Packet) -> None:
+        """For a packet of this source that found no place, and began no new sequence."""
+        index = self.index(packet.seq)
+        if self._history.was_given_up(index):
+            self._link.stats.recovery["too_late"] += 1
+        else:
+            self._counts["duplicate" if self._lowest <= index < self._head else "late"] += 1
 
     def awaits(self, packet: Packet) -> bool:
-        """Whether it would fill a gap."""
-        index = self.index(packet.seq)
-        return self._head <= index < self.highest and index not in self._held
+        """Whether it would fill a gap, or replace a damaged packet."""
+        gap = self.gaps.get(self.index(packet.seq))
+        return gap is not None and gap.fits(packet.timestamp)
+
+    def has_passed(self, index: int) -> bool:
+        return index < self._head
+
+    def has(self, packet: Packet) -> bool:
+        """Whether an intact copy of it has come."""
+        return self._fingerprint(self.index(packet.seq)) == packet.fingerprint()
 
     def contradicts(self, packet: Packet) -> bool:
         """Whether another intact packet has come under the same number."""
-        index = self.index(packet.seq)
-        known, fingerprint, _ = self._history[index % HISTORY]
-        if (rival := self._held.get(index)) and rival.payload and not rival.damage:
-            known, fingerprint = index, rival.fingerprint()
-        return bool(packet.payload and known == index and fingerprint and fingerprint != packet.fingerprint())
+        return bool(packet.payload) and self._fingerprint(self.index(packet.seq)) not in (None, packet.fingerprint())
 
-    def _seen_as(self, packet: Packet, index: int) -> str | None:
-        known, fingerprint, arrival = self._history[index % HISTORY]
-        if known != index:
-            return None
-        if fingerprint is None:
-            return "late" if packet.arrival - arrival < LATE_SECONDS else None
-        if fingerprint == () or fingerprint == packet.fingerprint():
-            return "duplicate" if packet.arrival - arrival < DUPLICATE_SECONDS else None
-        return None
+    def _fingerprint(self, index: int) -> object:
+        if (held := self._held.get(index)) and held.payload and not held.damage:
+            return held.fingerprint()
+        return self._history.fingerprint(index)
+
+    def _precedes_first(self, packet: Packet, index: int) -> bool:
+        """Whether `first` has overtaken it."""
+        if not self._started and index > self._lowest - MAX_MISORDER:
+            return True
+        is_earlier = -rtp.CLOCK_RATE <= rtp.ticks_between(self._opening.timestamp_before, packet.timestamp) <= 0
+        is_in_time = packet.arrival - self._opening.noticed <= self.gaps.useful_seconds
+        return self._opens > -math.inf and is_earlier and is_in_time and index > self._lowest - MAX_DROPOUT
+
+    def _add_before_first(self, packet: Packet, index: int) -> None:
+        overtaken = range(index, self._lowest)
+        self.first = self._lowest = index
+        self.gaps.open(overtaken, self._opening)
+        if self._started:
+            self._note_given_up(overtaken, packet.arrival)
+            self._add_late(packet, index, self._opening)
+        else:
+            self._head = index
+            self._hold(packet, index)
 
     def _hold(self, packet: Packet, index: int) -> None:
-        if rival := self._held.get(index):
-            if packet.damage or not (rival.damage or (packet.payload and not rival.payload)):
-                self._counts["duplicate"] += 1
-                return
-            self._held_bytes -= len(rival.data)
-            if not rival.damage or _alike(rival, packet):
-                self._counts["duplicate"] += 1
-            else:
-                self._keep_stray(_Stray(rival, index - 1))
+        if (rival := self._held.get(index)) and not self._displaces(packet, rival, index):
+            self._count_duplicate(packet, index)
+            return
         self._held[index] = packet
         self._held_bytes += len(packet.data)
+        if index > self.highest + 1:
+            after = None if packet.damage else packet.timestamp
+            self.gaps.open(range(self.highest + 1, index), Gap(packet.arrival, self._timestamp, after))
+        if packet.damage:
+            self.gaps.note_damaged_copy(index, Gap(packet.arrival, self._timestamp, None))
+        elif (gap := self.gaps.get(index)) or not packet.is_original:
+            self._note_found(packet, index, gap, is_useful=True)
+            if not packet.is_original and not rival:
+                self.lost += 1
         if index > self.highest:
             self.highest = index
+            if not packet.damage:
+                self._timestamp = packet.timestamp
+
+    def _displaces(self, packet: Packet, rival: Packet, index: int) -> bool:
+        if packet.damage or not (rival.damage or (packet.payload and not rival.payload)):
+            return False
+        self._held_bytes -= len(rival.data)
+        is_other = rival.damage and not rival.payload and not are_copies(rival, packet)
+        if is_other and packet.is_original:
+            self._strays.keep(rival, index - 1)
+        elif packet.origin is not Origin.FEC:
+            self._counts["duplicate"] += 1
+        return True
+
+    def _add_late(self, packet: Packet, index: int, gap: Gap) -> None:
+        if not gap.has_damaged_copy:
+            self._counts["late"] += 1
+            if packet.is_original:
+                self.lost -= 1
+        elif packet.origin is not Origin.FEC:
+            self._counts["duplicate"] += 1
+        self._history.note_late(index, packet)
+        if packet.damage:
+            self.gaps.note_damaged_copy(index, gap)
+            return
+        delay = packet.arrival - gap.noticed
+        heal = self._link.settings.heal
+        is_useful = heal > 0 and delay <= heal
+        self._note_found(packet, index, gap, is_useful)
+        self._link.stats.recovery["healed" if is_useful else "too_late"] += 1
+        if is_useful:
+            self._link.stats.heal_delays.observe(delay)
+            packet.seq = index
+            packet.is_late = True
+            self._late.append(packet)
+
+    def _note_found(self, packet: Packet, index: int, gap: Gap | None, is_useful: bool) -> None:
+        """The first good copy of a packet that was overtaken, lost or damaged."""
+        self._note_copy(packet, index, is_too_late=not is_useful)
+        if gap:
+            self.gaps.fill(index, is_useful)
+        if gap and (self._link.settings.retransmission or not gap.has_damaged_copy):
+            self._link.latency.note_filled(gap.noticed, packet.arrival - gap.noticed)
+        if not packet.is_original and not (gap and gap.has_damaged_copy):
+            self._recovered[index] = packet.origin
+            if len(self._recovered) > MAX_RECOVERED:
+                del self._recovered[next(iter(self._recovered))]
+
+    def _note_copy(self, packet: Packet, index: int, is_too_late: bool) -> None:
+        if self._link.resends.note_copy(index, packet, is_too_late):
+            self._link.stats.recovery["resent"] += 1
+        elif packet.origin is Origin.FEC:
+            self._link.stats.recovery["rebuilt"] += 1
+
+    def _count_duplicate(self, packet: Packet, index: int) -> None:
+        """A rebuilt packet and its original are one packet sent."""
+        earlier = self._recovered.pop(index, None) if packet.is_original else None
+        if earlier:
+            self.lost -= 1
+        if Origin.FEC not in (earlier, packet.origin):
+            self._counts["duplicate"] += 1
+        if not packet.damage:
+            self._link.resends.note_copy(index, packet)
 
     def _add_damaged(self, packet: Packet, index: int) -> None:
-        position = max(self.highest, self._strays[-1].position if self._strays else self.highest) + 1
+        position = self._strays.next_position(self.highest)
         rival = self._held.get(index)
-        if (rival and _alike(rival, packet)) or self._history[index % HISTORY][:2] == (index, packet.fingerprint()):
+        if (rival and are_copies(rival, packet)) or self._history.fingerprint(index) == packet.fingerprint():
             self._counts["duplicate"] += 1
         elif index in (self.highest + 1, position) or (self._head <= index < self.highest and not rival):
             self._hold(packet, index)
-        elif run := self._vouching(index):
-            for before in range(1, run + 1):
-                self._hold(self._strays.pop().packet, index - before)
-            self._hold(packet, index)
+        elif index < self._head and (gap := self.gaps.get(index)) and self._looks_late(packet, index, position):
+            self._add_late(packet, index, gap)
+        elif run := self._strays.take_run_before(index, self.highest):
+            for at, each in enumerate([*run, packet], index - len(run)):
+                self._hold(each, at)
         else:
-            self._keep_stray(_Stray(packet, position))
+            self._strays.keep(packet, position)
 
-    def _vouching(self, index: int) -> int:
-        """Damaged packets in a row can vouch for each other: two, or three if one flipped bit could explain both."""
-        step = index - self.highest
-        run = 1 if step <= _STRAY_REACH and bits_apart(index, self.highest + 2) != 1 else 2
-        if not run < step <= MAX_DROPOUT or len(self._strays) < run:
-            return 0
-        return run * all(self.index(self._strays[-at].packet.seq) == index - at for at in range(1, run + 1))
-
-    def _keep_stray(self, stray: _Stray) -> None:
-        if len(self._strays) == MAX_STRAYS:
-            self._strays.popleft()
-            self._counts["invalid"] += 1
-        self._strays.append(stray)
+    def _looks_late(self, packet: Packet, index: int, position: int) -> bool:
+        """Rather than the next packet, with a flip in its number."""
+        is_newer = rtp.ticks_between(self._timestamp, packet.timestamp) > 0
+        return not is_newer and self.awaits(packet) and bits_apart(index, position) > 1
 
     @property
     def deadline(self) -> float:
         """When `release` next has something to do, if nothing comes."""
+        return min(self._patience(), self.gaps.deadline)
+
+    def _patience(self) -> float:
+        """Until when the head is waited for."""
         if not self._started and self._opens > -math.inf:
             return self._opens
         since = next(iter(self._held.values())).arrival if self._held else math.inf
-        return min(since, self._strays[0].packet.arrival if self._strays else math.inf) + self._latency
-
-    def missing(self) -> list[int]:
-        span = range(self._head, min(self.highest + 1, self._head + MAX_HELD_PACKETS))
-        return [index % SEQUENCE_MODULUS for index in span if index not in self._held or self._held[index].damage]
+        if self._strays.waiting:
+            since = min(since, self._strays.waiting[0].packet.arrival)
+        return since + self._link.latency.seconds
 
     def release(self, now: float, released: list[Packet]) -> None:
-        held = self._held
-        if not self._started and now < self._opens and not self._overfull():
-            return
-        while held or self._strays:
-            packet = held.get(self._head)
-            if packet is None:
-                if not self._fill_gap(now):
-                    return
-                continue
-            if packet.damage and self._wait_at_damage and now < packet.arrival + self._latency and not self._overfull():
-                return
-            del held[self._head]
-            self._held_bytes -= len(packet.data)
-            fingerprint = () if packet.damage else packet.fingerprint()
-            self._history[self._head % HISTORY] = self._head, fingerprint, packet.arrival
-            packet.seq, packet.lost_before, packet.restarts = self._head, self._lost_run, not self._started
-            self._head, self._lost_run, self._started = self._head + 1, 0, True
-            released.append(packet)
+        """At `math.inf`, everything is released or given up for good."""
+        self._release_late(released)
+        if self._started or now >= self._opens or self._is_overfull():
+            while (self._held or self._strays.waiting) and self._release_head(now, released):
+                pass
+        self._release_late(released)
+        self.gaps.expire(now)
 
-    def _overfull(self) -> bool:
+    def _release_late(self, released: list[Packet]) -> None:
+        """Never ahead of the packet that tells of its gap."""
+        if self._late and not self._lost_run:
+            released += self._late
+            self._late.clear()
+
+    def _release_head(self, now: float, released: list[Packet]) -> bool:
+        """False if the head must be waited for."""
+        if (packet := self._held.get(self._head)) is None:
+            return self._fill_gap(now)
+        if packet.damage and self._link.settings.retransmission:
+            if now < self._patience() and not self._is_overfull():
+                return False
+            if gap := self.gaps.get(self._head):
+                self._link.latency.note_given_up(gap.noticed)
+        del self._held[self._head]
+        self._held_bytes -= len(packet.data)
+        self._history.note(self._head, packet)
+        packet.seq = self._head
+        packet.lost_before = self._lost_run
+        packet.restarts = not self._started
+        released.append(packet)
+        self._head += 1
+        self._lost_run = 0
+        self._started = True
+        return True
+
+    def _is_overfull(self) -> bool:
         return len(self._held) > MAX_HELD_PACKETS or self._held_bytes > MAX_HELD_BYTES
 
     def _fill_gap(self, now: float) -> bool:
         """Fills the slot at the head with a stray, or gives it up. False if it is too early for either."""
-        overdue = now >= self.deadline or self._overfull()
-        if not overdue and not (self._strays and self._held):
+        waiting = self._strays.waiting
+        if not self._is_overdue(now) and not (waiting and self._held):
             return False
-        end = min(self._held, default=self._head + _STRAY_REACH)
-        while self._strays and self._strays[0].position < self._head - _STRAY_REACH:
-            self._strays.popleft()
-            self._counts["invalid"] += 1
-        if self._place_stray(end, overdue):
-            return True
-        if now < self.deadline and not self._overfull():
+        gap = range(self._head, min(self._held, default=self._head + strays.REACH))
+        if placed := self._strays.take_for(gap, self._held, self._is_overdue(now)):
+            self._hold(*placed)
+        elif not self._is_overdue(now) or not (waiting or self._held):
             return False
-        if self._strays and (not self._held or self._strays[0].position < end):
-            self._strays.popleft()
-            self._counts["invalid"] += 1
-        elif len(self._held) == 1 and self._is_impostor(end):
-            self._held_bytes -= len(self._held.pop(end).data)
-            self.highest = self._head - 1
-            self._counts["invalid"] += 1
+        elif waiting and (not self._held or waiting[0].position < gap.stop):
+            self._strays.drop_oldest()
+        elif len(self._held) == 1 and self._history.came_after(gap.start - strays.REACH, self._held[gap.stop].arrival):
+            self._drop_impostor(gap)
         else:
-            self._give_up(end, now)
+            self._give_up(gap, now)
         return True
 
-    def _is_impostor(self, index: int) -> bool:
+    def _is_overdue(self, now: float) -> bool:
+        return now >= self._patience() or self._is_overfull()
+
+    def _drop_impostor(self, gap: range) -> None:
         """One that stays far ahead while others keep coming in order has a wrong number, whatever its checksum."""
-        earlier = self._history[(self._head - _STRAY_REACH) % HISTORY]
-        return earlier[1] is not None and earlier[2] > self._held[index].arrival
+        self._held_bytes -= len(self._held.pop(gap.stop).data)
+        self._counts["invalid"] += 1
+        self.highest = self._head - 1
+        for index in range(gap.start, gap.stop + 1)[-MAX_DROPOUT:]:
+            self.gaps.forget(index)
 
-    def _give_up(self, end: int, now: float) -> None:
-        for index in range(max(self._head, end - HISTORY), end):
-            self._history[index % HISTORY] = index, None, now
-        self._counts["lost"] += end - self._head
-        self.lost += end - self._head
-        self._lost_run += end - self._head
-        self._head = end
+    def _give_up(self, indices: range, now: float) -> None:
+        if gap := self.gaps.get(indices[-1]):
+            self._link.latency.note_given_up(gap.noticed)
+        self._note_given_up(indices, now)
+        self._lost_run += len(indices)
+        self._head = indices.stop
 
-    def _place_stray(self, end: int, overdue: bool) -> bool:
-        gap = range(self._head, end)
-        for stray in self._strays:
-            claimed = self.index(stray.packet.seq)
-            if (twin := self._held.get(claimed)) and _alike(twin, stray.packet):
-                self._strays.remove(stray)
-                self._counts["duplicate"] += 1
-                return True
-            if claimed in gap:
-                slot = claimed
-            elif stray.position in gap and (overdue or len(gap) <= len(self._strays)):
-                # In a gap that its strays fill exactly, their order of arrival says more than their numbers do.
-                slot = stray.position
-                if len(gap) > len(self._strays):
-                    slot = min(gap[:MAX_STEP], key=lambda index: bits_apart(index % SEQUENCE_MODULUS, stray.packet.seq))
-                if not self._held and bits_apart(slot % SEQUENCE_MODULUS, stray.packet.seq) > _STRAY_BITS:
-                    continue
-            else:
-                continue
-            self._strays.remove(stray)
-            self._hold(stray.packet, slot)
-            return True
-        return False
-
-
-def _alike(first: Packet, second: Packet) -> bool:
-    """Copies of one packet differ in few bits, however damaged; other packets differ in half."""
-    if len(first.data) != len(second.data):
-        return False
-    return bits_apart(int.from_bytes(first.data[12:]), int.from_bytes(second.data[12:])) < (len(first.data) - 12) // 2
+    def _note_given_up(self, indices: range, now: float) -> None:
+        self._history.note_given_up(indices, now)
+        self.gaps.give_up(indices)
+        self.lost += len(indices)

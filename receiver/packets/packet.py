@@ -3,8 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from enum import Enum
 
 Flips = tuple[int, ...]  # bit offsets, most significant bit first
+Fingerprint = tuple[int, bytes]
+
+
+class Origin(Enum):
+    SENT = "sent"  # in the source's own stream, for the first time or again
+    RTX = "rtx"  # resent in a stream of its own (RFC 4588)
+    FEC = "fec"  # rebuilt from repair packets
 
 
 @dataclass(slots=True)
@@ -34,10 +42,22 @@ class Packet:
     lost_before: int = 0
     restarts: bool = False  # the first of a new source or sequence
     is_late: bool = False  # its turn has passed: it fills a gap, or replaces a damaged packet, that was handed on
+    origin: Origin = Origin.SENT
 
-    def fingerprint(self) -> tuple[int, bytes]:
+    @property
+    def is_original(self) -> bool:
+        return self.origin is Origin.SENT
+
+    def fingerprint(self) -> Fingerprint:
         """Equal for copies of a packet, even if the sender has padded one or given it other extensions."""
         return self.timestamp, (self.payload or self.data)[-8:]
+
+
+def are_copies(first: Packet, second: Packet) -> bool:
+    """Copies of one packet differ in few bits, however damaged; other packets differ in half."""
+    if len(first.data) != len(second.data):
+        return False
+    return bits_apart(int.from_bytes(first.data[12:]), int.from_bytes(second.data[12:])) < (len(first.data) - 12) // 2
 
 
 def flipped(data: bytes, flips: Flips) -> bytes:

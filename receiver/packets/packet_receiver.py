@@ -1,18 +1,27 @@
-"""The packet stages as one: datagrams and time go in, and one source's packets come out in order."""
+"""The packet stages as one: datagrams and time go in, and one source's packets come out in order.
+
+Among them come the late ones, marked `is_late`. Each stands for a packet of the current sequence that was handed on
+as lost or damaged before it.
+"""
 
 from __future__ import annotations
 
 import math
 
+from receiver.codecs.formats import DEFAULT_FORMAT
 from receiver.codecs.payloads import PayloadFormat
 from receiver.packets.header_restorer import WAIT, RtpHeaderRestorer
 from receiver.packets.integrity import Integrity
+from receiver.packets.jitter_buffer import Link
+from receiver.packets.latency import Latency
 from receiver.packets.packet import Packet
+from receiver.packets.resends import ResendRequests
 from receiver.packets.source_tracker import SourceTracker
 from receiver.settings import Conceal, PipelineSettings, Repair
 from receiver.stats import Reception, Stats
 from wire.datagram import Datagram
 from wire.errors import MalformedError
+from wire.rtp import SEQUENCE_MODULUS
 
 _CLOCK_STEP_SECONDS = 1.0
 
@@ -25,67 +34,116 @@ class PacketReceiver:
         self.now = -math.inf  # the latest arrival; it never goes back
         self.deadline = math.inf  # when `advance` next has something to do, if nothing comes
         self._stats = stats
+        self._link = Link(
+            settings=settings,
+            stats=stats,
+            latency=Latency(settings.latency, live and settings.learns_latency, stats),
+            resends=ResendRequests(stats),
+        )
         self._integrity = Integrity(correct=keeps_damaged and settings.repair != Repair.OFF)
-        self._sources = SourceTracker(settings.latency, settings.retransmission, settings.payload_types, stats)
+        self._sources = SourceTracker(self._link)
         self._trust_checksum = keeps_damaged and settings.repair == Repair.SEARCH
-        self._restorer_wait = min(WAIT, settings.latency)
         self._restorer = self._new_restorer()
         self._clock_offset = 0.0
+        self._advanced_to = -math.inf
 
     def push(self, datagram: Datagram) -> list[Packet]:
         arrival = datagram.arrival + self._clock_offset
         if arrival < self.now - _CLOCK_STEP_SECONDS:  # a capture's clock was set back
             self._clock_offset += self.now - arrival
         released = self.advance(arrival) if self.deadline <= arrival else []
-        self.now = max(self.now, arrival)
+        if arrival > self.now:
+            self.now = arrival
         self._stats.received_bytes += len(datagram.payload)
         try:
-            if packet := self._integrity.check(datagram):
-                packet.arrival = self.now
-                self._sources.push(packet)
-                released += self.advance(self.now)
+            packet = self._integrity.check(datagram)
         except MalformedError:
             self._stats.packets["invalid"] += 1
-        return released
+            return released
+        if packet is None:
+            return released
+        packet.arrival = self.now
+        if not (packet.damage or self._restorer.waiting) and self._sources.pass_through(packet):
+            self._restorer.push(packet, released)
+            self._stats.packets["repaired" if packet.repaired else "intact"] += 1
+            return released
+        self._sources.push(packet)
+        return released + self.advance(self.now)
 
     def advance(self, now: float) -> list[Packet]:
         """At `math.inf`, everything that is still held comes out."""
         released: list[Packet] = []
         for packet in self._sources.release(now):
-            if packet.restarts:
+            if packet.restarts or packet.is_late:
                 self._restorer.flush(released)
+            if packet.restarts:
                 self._restorer = self._new_restorer()
                 self._integrity.follow(packet)
-            self._restorer.push(packet, released)
+            if not packet.is_late:
+                self._restorer.push(packet, released)
+            elif not (released and released[-1].seq == packet.seq and released[-1].repaired):
+                released.append(packet)
         if now >= self._restorer.deadline:
             self._restorer.flush(released)
-        for packet in released:
-            if not packet.damage:
-                self._stats.packets["repaired" if packet.repaired else "intact"] += 1
-        self.deadline = min(self._sources.deadline, self._restorer.deadline)
+        self._count(released)
+        current = self._sources.current
+        self.deadline = min(current.buffer.deadline if current else math.inf, self._restorer.deadline)
+        self._advanced_to = now
         return released
 
-    def _new_restorer(self) -> RtpHeaderRestorer:
-        return RtpHeaderRestorer(self.payloads, self._integrity, self._trust_checksum, self._restorer_wait)
+    def _count(self, released: list[Packet]) -> None:
+        current = self._sources.current
+        for packet in released:
+            if packet.damage or packet.is_late:
+                continue
+            self._stats.packets["repaired" if packet.repaired else "intact"] += 1
+            if packet.repaired and current and packet.ssrc == current.ssrc and current.buffer.has_passed(packet.seq):
+                current.buffer.gaps.forget(packet.seq)  # its header held the damage, so no copy is needed
 
-    @property
-    def payloads(self) -> PayloadFormat:
-        """The current source's format. It changes only with a packet that `restarts`."""
-        return self._sources.payloads
+    def _new_restorer(self) -> RtpHeaderRestorer:
+        wait = min(WAIT, self._link.settings.latency)
+        return RtpHeaderRestorer(self.payloads, self._integrity, self._trust_checksum, wait)
 
     def describe(self, payload_types: frozenset[int]) -> None:
         """What an SDP says, if it is learnt after the start."""
-        self._sources.payload_types = payload_types
+        self._sources.rules.described_types = payload_types
 
     def limit_repair(self, to_single_flips: bool) -> None:
         self._integrity.thorough = not to_single_flips
 
     def reception(self) -> Reception | None:
-        return self._sources.reception()
+        return self._sources.current.reception() if self._sources.current else None
 
     def missing(self) -> list[int]:
-        """The sequence numbers that are worth asking for."""
-        return self._sources.missing()
+        """The sequence numbers of which a good copy would still be of use."""
+        if not (current := self._sources.current):
+            return []
+        useful = current.buffer.gaps.still_useful(max(self.now, self._advanced_to))
+        return [index % SEQUENCE_MODULUS for index, _ in sorted(useful)]
+
+    def take_resend_requests(self, now: float) -> list[int]:
+        """Those of them that it is time to ask for. The caller must do so, since the round trip is timed from now."""
+        if not (current := self._sources.current):
+            return []
+        return [index % SEQUENCE_MODULUS for index in self._link.resends.take_due(current.buffer.gaps, now)]
+
+    @property
+    def payloads(self) -> PayloadFormat:
+        """The current source's format. It changes only with a packet that `restarts`."""
+        return self._sources.current.payloads if self._sources.current else DEFAULT_FORMAT
+
+    @property
+    def latency(self) -> float:
+        """How long a gap is waited for at present."""
+        return self._link.latency.seconds
+
+    @property
+    def expects_healing(self) -> bool:
+        """Whether packets are missing, and there is reason to expect all of them within the time to heal."""
+        settings = self._link.settings
+        if not (current := self._sources.current) or not settings.heal:
+            return False
+        return current.buffer.gaps.may_all_be_filled(max(self.now, self._advanced_to), settings.retransmission)
 
     @property
     def is_tagged(self) -> bool:

@@ -55,6 +55,8 @@ class Intake:
 
     def _release(self, packets: list[Packet]) -> None:
         for packet in packets:
+            if packet.is_late:
+                continue
             self._progress = self.packets.now
             self._damaged += bool(packet.damage)
             for unit in self._depacketizer.push(packet):

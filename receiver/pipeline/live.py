@@ -77,9 +77,9 @@ class LiveStream:
     def reception(self) -> Reception | None:
         return self._core.intake.packets.reception()
 
-    def missing(self) -> list[int]:
-        """The sequence numbers that the jitter buffer is waiting for."""
-        return self._core.intake.packets.missing()
+    def take_resend_requests(self, now: float) -> list[int]:
+        """The sequence numbers that it is time to ask for."""
+        return self._core.intake.packets.take_resend_requests(now)
 
     @property
     def wants_keyframe(self) -> bool:

@@ -16,7 +16,7 @@ from prometheus_client.registry import Collector
 
 from receiver.frame import Frame
 from receiver.outputs.group import Outputs
-from receiver.stats import LATENCY_BOUNDS, Stats
+from receiver.stats import LATENCY_BOUNDS, Histogram, Stats
 
 
 class Measured(Protocol):
@@ -45,8 +45,19 @@ def _output_frames(stream: Measured) -> dict[tuple[str, str], int]:
     }
 
 
+def _recovery(count: str) -> Callable[[Measured], int]:
+    return lambda stream: stream.stats.recovery[count]
+
+
 FAMILIES = (
     _Family("packets_total", "RTP packets by the state they ended in.", lambda s: s.stats.packets, ("state",)),
+    _Family("healed_packets_total", "Packets that came after their turn, and were used.", _recovery("healed")),
+    _Family("too_late_packets_total", "Packets that came when they were of no more use.", _recovery("too_late")),
+    _Family("resent_packets_total", "Missing or damaged packets that the sender sent again.", _recovery("resent")),
+    _Family("rebuilt_packets_total", "Packets rebuilt from repair packets.", _recovery("rebuilt")),
+    _Family("repair_packets_total", "Repair (FEC) packets received.", _recovery("repair")),
+    _Family("latency_seconds", "How long a gap is waited for at present.", lambda s: s.stats.latency),
+    _Family("round_trip_seconds", "Time from a NACK to its answer.", lambda s: s.stats.round_trip),
     _Family("received_bytes_total", "UDP payload received.", lambda s: s.stats.received_bytes),
     _Family("jitter_seconds", "Interarrival jitter (RFC 3550, 6.4.1).", lambda s: s.stats.jitter),
     _Family("frames_total", "Frames out by state.", lambda s: s.stats.frames, ("state",)),
@@ -108,15 +119,26 @@ def _collect(family: _Family, streams: list[Measured]) -> Metric:
     return metric
 
 
+def _buckets(histogram: Histogram) -> list[tuple[str, int]]:
+    return list(zip([*map(str, LATENCY_BOUNDS), "+Inf"], itertools.accumulate(histogram.counts), strict=True))
+
+
+def _heal_delays(streams: list[Measured]) -> Metric:
+    metric = HistogramMetricFamily(
+        "rtpmend_heal_delay_seconds", "Time from noticing a gap to the late packet that heals it.", labels=("stream",)
+    )
+    for stream in streams:
+        metric.add_metric((stream.name,), _buckets(stream.stats.heal_delays), stream.stats.heal_delays.total)
+    return metric
+
+
 def _stage_durations(streams: list[Measured]) -> Metric:
     metric = HistogramMetricFamily(
         "rtpmend_stage_duration_seconds", "Time that a picture spent in a stage.", labels=("stream", "stage")
     )
-    bounds = [*map(str, LATENCY_BOUNDS), "+Inf"]
     for stream in streams:
         for stage, histogram in stream.stats.stages.items():
-            buckets = list(zip(bounds, itertools.accumulate(histogram.counts), strict=True))
-            metric.add_metric((stream.name, stage), buckets, histogram.total)
+            metric.add_metric((stream.name, stage), _buckets(histogram), histogram.total)
     return metric
 
 
@@ -131,6 +153,7 @@ class _ReceiverCollector(Collector):
         for family in FAMILIES:
             yield _collect(family, streams)
         yield _stage_durations(streams)
+        yield _heal_delays(streams)
         yield GaugeMetricFamily("rtpmend_ready", "1 when the receiver is ready to receive.", value=self._ready())
         yield self._build
 

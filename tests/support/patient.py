@@ -21,7 +21,6 @@ RECEIVING = {
     "receiver.pipeline.shedding.NO_FRAMES": NEVER,
     "receiver.pipeline.shedding.MAX_WAIT": NEVER,
     "receiver.pipeline.shedding.MAX_WAITING_PICTURES": 4096,
-    "receiver.packets.feedback.NACK_TRIES": 60,  # they are spread over the latency, so a long one needs more
 }
 WRITING = {"receiver.outputs.queued.STALL_SECONDS": NEVER, "receiver.outputs.queued.DRAIN_SECONDS": NEVER}
 RESENDING = {"sender.history.HISTORY_SECONDS": NEVER}

@@ -2,7 +2,8 @@ from itertools import pairwise
 
 import pytest
 
-from receiver.packets.feedback import MAX_NACKS, Feedback, FeedbackKind
+from receiver.packets.feedback import Feedback, FeedbackKind
+from receiver.packets.resends import MAX_NACKS
 from receiver.stats import Reception
 from wire import rtcp, rtp
 from wire.datagram import Datagram, word_sum
@@ -17,8 +18,9 @@ class Stream:
     def reception(self):
         return self.counts
 
-    def missing(self):
-        return self.gaps
+    def take_resend_requests(self, now):
+        due, self.gaps = self.gaps, []
+        return due
 
 
 def media(now, ssrc=SSRC, source=SENDER, seq=500):
@@ -86,29 +88,17 @@ def test_strangers_and_damaged_reports_do_not_redirect_it():
     assert feedback.poll(0).target == SENDER
 
 
-def test_a_packet_is_asked_for_at_once_and_thrice_within_the_latency():
+def test_packets_are_asked_for_as_soon_as_they_are_due():
     stream, feedback = started(FeedbackKind.NACK)
-    stream.gaps = [65_535, 0]
-    asked = run(feedback, rtcp.Nack, 0, 0.02)
-    stream.gaps = [0]
-    asked += run(feedback, rtcp.Nack, 0.02, 1)
-    assert [(time, nack.seqs) for time, nack in asked] == [(0, (65_535, 0)), (0.035, (0,)), (0.07, (0,))]
-    assert feedback.sent[FeedbackKind.NACK] == 4
-
-
-@pytest.mark.parametrize(("round_trip", "second_try"), [(0.035, 0.045), (0.052, 0.04), (0.08, 0.035)])
-def test_the_second_try_waits_for_the_first_answer_while_there_is_time(round_trip, second_try):
-    stream, feedback = started(FeedbackKind.NACK)
-    stream.gaps = [1]
     feedback.poll(0)
-    feedback.receive(media(round_trip, seq=1))
-    stream.gaps = [2]
-    assert [time - 1 for time, _ in run(feedback, rtcp.Nack, 1, 2)][:2] == pytest.approx([0, second_try])
+    stream.gaps = [65_535, 0]
+    assert [(time, nack.seqs) for time, nack in run(feedback, rtcp.Nack, 0.1, 1)] == [(0.1, (65_535, 0))]
+    assert feedback.sent[FeedbackKind.NACK] == 2
 
 
-def test_a_long_gap_fits_one_datagram():
+def test_the_longest_request_fits_one_datagram():
     stream, feedback = started(FeedbackKind.NACK)
-    stream.gaps = list(range(0, 60_000, 20))
+    stream.gaps = list(range(0, 20 * MAX_NACKS, 20))
     outgoing = feedback.poll(0)
     assert len(rtcp.parse(outgoing.payload)[2].seqs) == MAX_NACKS
     assert len(outgoing.payload) < 1200

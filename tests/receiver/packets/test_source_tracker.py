@@ -39,7 +39,7 @@ def test_a_gap_is_waited_for_no_longer_than_the_latency():
     assert intake.packets.reception().lost == 1
     for _ in range(2):
         intake.push(Datagram(SENT[AT].to_bytes(), due + 0.01))
-    assert receiving.counts() == {"intact": AT + 2, "lost": 1, "late": 1, "duplicate": 1}
+    assert receiving.counts() == {"intact": AT + 2, "late": 1, "duplicate": 1}
     assert intake.packets.reception()[:4] == (rtp.SSRC, SENT[AT + 2].seq, AT + 3, 0)
 
 
