@@ -56,6 +56,8 @@ class _Source:
 
 
 def is_rtp(data: bytes) -> bool:
+    if len(data) >= rtp.HEADER.size and data[0] == rtp.VERSION_BITS:  # only the fixed header, as nearly always
+        return not rtp.is_rtcp(data)
     try:
         rtp.parse(data)
     except MalformedError:
@@ -68,7 +70,7 @@ class Protector:
 
     def __init__(self, fec_share: float = 0.0, add_tag: bool = True, resend: bool = True) -> None:
         self.counts = ProtectCounts()
-        self._fec_share = fec_share
+        self.fec_share = fec_share
         self._add_tag = add_tag
         self._history = History() if resend else None
         self._sources: dict[bytes, _Source] = {}
@@ -85,7 +87,8 @@ class Protector:
             yield data
             return
         source = self._source(data[8:12], now)
-        if (offset := tag.find(data)) is not None:
+        offset = tag.find(data) if data[0] & rtp.EXTENSION_BIT else None
+        if offset is not None:
             source.own_tag_lead = data[rtp.HEADER.size : offset]
             packet = data
         elif source.own_tag_lead and data.startswith(source.own_tag_lead, rtp.HEADER.size):
@@ -100,12 +103,12 @@ class Protector:
         self.counts.media_bytes += len(packet)
         if self._history:
             self._history.remember(packet, now)
-        repairs = []
-        if source.encoder:
-            is_tagged = offset is not None or len(packet) > len(data)
-            repairs = self._counted(source.encoder.add(packet, now, tagged=is_tagged))
-        self._check_size(len(data), max(map(len, [packet, *repairs])))
-        yield from repairs
+        if len(packet) > ETHERNET_DATAGRAM_BYTES:
+            self._check_size(len(data), len(packet))
+        is_tagged = offset is not None or len(packet) > len(data)
+        if source.encoder and (repairs := source.encoder.add(packet, now, tagged=is_tagged)):
+            self._check_size(len(data), len(repairs[0]))
+            yield from self._counted(repairs)
 
     def poll(self, now: float) -> list[bytes]:
         """The repair packets of streams that have paused. At `math.inf`, they have all ended."""
@@ -151,7 +154,7 @@ class Protector:
                 del sources[
                     min(sources, key=lambda each: (now - sources[each].heard < IDLE_SECONDS, sources[each].packets))
                 ]
-            encoder = fec.Encoder(int.from_bytes(ssrc), self._fec_share) if self._fec_share else None
+            encoder = fec.Encoder(int.from_bytes(ssrc), self.fec_share) if self.fec_share else None
             sources[ssrc] = _Source(encoder=encoder, heard=now)
         source = sources[ssrc]
         source.heard = now
@@ -176,7 +179,7 @@ class Protector:
         advice = "have the sender keep to 1400 bytes (FFmpeg: ?pkt_size=1400)"
         if came <= ETHERNET_DATAGRAM_BYTES < leaves:
             self._warn_once(f"tagged or repair packets outgrow an MTU of 1500, so IP splits them; {advice}")
-        if self._fec_share and leaves > MAX_MEDIA_BYTES:
+        if self.fec_share and came > MAX_MEDIA_BYTES - tag.OVERHEAD_BYTES:
             self._warn_once(f"repair packets do not cover packets of over {MAX_MEDIA_BYTES} bytes; {advice}")
 
     def _warn_once(self, message: str) -> None:

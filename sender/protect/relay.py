@@ -100,7 +100,7 @@ class Relay:
             self._way_back = _WayBack(self._media, source)
         elif rtp.is_rtcp(data) and not fec.is_repair(data):
             self._way_back = _WayBack(self._media, source)
-        if self._timer is None:
+        if self._timer is None and self._protector.fec_share:
             self._set_timer()
 
     def _from_next_port(self, data: bytes, source: SocketAddress) -> None:

@@ -39,7 +39,7 @@ class Encoder:
         self._picture_start = -math.inf
         self._pause = MIN_PAUSE
         self._after_marker = True
-        self._batch_packets = 0
+        self._batch: list[tuple[int, bytes, float, bool]] = []  # not yet in the window
         self._longest_uncovered = 0
         self._credit = 0.0  # bytes
         self._key = 0
@@ -48,12 +48,7 @@ class Encoder:
         if len(media) > packet.MAX_MEDIA_BYTES:
             return []
         _, second_byte, seq, timestamp, _ = rtp.HEADER.unpack_from(media)
-        if not self._window.add(seq, packet.to_symbol(media), now, tagged):
-            return []
-        self._credit += self._share * (len(media) + _IP_AND_UDP_BYTES)
-        self._longest_uncovered = max(self._longest_uncovered, len(media))
-        self._batch_packets += 1
-
+        self._batch.append((seq, media, now, tagged))
         marker = bool(second_byte & rtp.MARKER_BIT)
         ends_picture = marker
         if timestamp != self._timestamp:
@@ -63,7 +58,7 @@ class Encoder:
             self._timestamp = timestamp
         self._after_marker = marker
         self.deadline = now + self._pause
-        if ends_picture or self._batch_packets >= MAX_BATCH_PACKETS:
+        if ends_picture or len(self._batch) >= MAX_BATCH_PACKETS:
             return self._repairs(in_advance=0)
         return []
 
@@ -74,8 +69,16 @@ class Encoder:
         self.deadline = math.inf
         return self._repairs(in_advance=TAIL_REPAIRS)
 
+    def _take_in_batch(self) -> None:
+        """All at once: a process that wakes for each packet finds the processor's caches cold, and pays double."""
+        for seq, media, time, tagged in self._batch:
+            if self._window.add(seq, packet.to_symbol(media), time, tagged):
+                self._credit += self._share * (len(media) + _IP_AND_UDP_BYTES)
+                self._longest_uncovered = max(self._longest_uncovered, len(media))
+        self._batch.clear()
+
     def _repairs(self, in_advance: int) -> list[bytes]:
-        self._batch_packets = 0
+        self._take_in_batch()
         if not in_advance and self._credit < self._longest_uncovered:
             return []
         indexes = self._covered()
