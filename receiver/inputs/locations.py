@@ -67,18 +67,22 @@ Source = LiveSource | FileSource
 def split_address(text: str, default_port: int | None = None) -> Address | None:
     """HOST:PORT, with an IPv6 host in brackets; None if it is not that."""
     match = _HOST_PORT.fullmatch(text)
-    if not match or (port := int(match[3]) if match[3] else default_port) is None or port > 0xFFFF:
+    if not match:
         return None
-    host = match[1] or match[2]
-    if match[2] and not all(0 < len(label) < 64 for label in host.removesuffix(".").split(".")):
+    ipv6, name, digits = match.groups()
+    port = int(digits) if digits else default_port
+    if port is None or port > 0xFFFF:
         return None
-    return host, port
+    if name and not all(0 < len(label) < 64 for label in name.removesuffix(".").split(".")):  # RFC 1035, 2.3.4
+        return None
+    return ipv6 or name, port
 
 
 def _udp_source(scheme: str, rest: str) -> UdpSource:
     # VLC writes udp://@GROUP:PORT, and udp://SENDER@GROUP:PORT for source-specific multicast.
     sender, _, address = rest.removesuffix("/").rpartition("@")
-    parsed, parsed_sender = split_address(address), split_address(sender, 0)
+    parsed = split_address(address)
+    parsed_sender = split_address(sender, 0)
     if parsed is None or parsed_sender is None:
         hint = "it takes no options" if "?" in rest else "the port is 0 to 65535, and an IPv6 host goes in brackets"
         raise InputError(f"input {scheme}://{address} is not of the form {scheme}://HOST:PORT ({hint})")

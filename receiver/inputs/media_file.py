@@ -78,7 +78,8 @@ def annex_b_nals(file: io.BufferedIOBase) -> Iterator[bytes]:
 
 
 def _refusal(source: FileSource, kind: FileKind) -> InputError:
-    path, advice = shlex.quote(source.path), ""
+    path = shlex.quote(source.path)
+    advice = ""
     if kind in CONTAINERS:
         advice = f": take its H.264 out with `ffmpeg -i {path} -c:v copy -an video.264`, or play it with `rtpmend send`"
     elif kind is FileKind.Y4M:
@@ -100,7 +101,7 @@ class MediaFile:
         source: FileSource,
         description: VideoDescription | None = None,
         stream_number: int | None = None,
-        stopped: Callable[[], bool] = bool,
+        stopped: Callable[[], bool] = lambda: False,
     ) -> None:
         self.capture: CapturedVideo | None = None
         self._source = source
@@ -144,7 +145,9 @@ class MediaFile:
             self._fault = "the compressed file is truncated or damaged"
 
     def warnings(self) -> list[str]:
-        found = self.capture.warnings() if self.capture is not None else [self._fault] if self._fault else []
+        found = [self._fault] if self._fault else []
+        if self.capture is not None:
+            found += self.capture.warnings()
         return [f"{self._source}: {warning}" for warning in found]
 
     def close(self) -> None:

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 from receiver.inputs import sockets
 from receiver.inputs.input import Deliver
-from receiver.inputs.sockets import MAX_PACKET_BYTES, Intake, SocketAddress
+from receiver.inputs.sockets import MAX_PACKET_BYTES, SocketAddress, SocketReader
 from wire import ip
 from wire.datagram import Datagram
 from wire.errors import InputError, UnsupportedError
@@ -26,9 +26,14 @@ HOW_TO_GRANT = (
 # Classic BPF (the kernel's Documentation/networking/filter.rst): opcode, jump if true, jump if false, operand.
 Instruction = tuple[int, int, int, int]
 _SO_ATTACH_FILTER = 26
-_LOAD_IPV4_HEADER_LENGTH, _LOAD_INDEX, _LOAD_HALF_WORD_AT_INDEX, _JUMP_IF_EQUAL, _RETURN = 0xB1, 0x01, 0x48, 0x15, 0x06
+_LOAD_IPV4_HEADER_LENGTH = 0xB1
+_LOAD_INDEX = 0x01
+_LOAD_HALF_WORD_AT_INDEX = 0x48
+_JUMP_IF_EQUAL = 0x15
+_RETURN = 0x06
 _DROP: Instruction = (_RETURN, 0, 0, 0)
 _TARGET_PORT_OFFSET = 2
+_PKTINFO_BYTES = 20  # the target address, then the interface (RFC 3542, 6.1)
 
 
 def _attach(sock: socket.socket, program: Sequence[Instruction]) -> None:
@@ -36,7 +41,7 @@ def _attach(sock: socket.socket, program: Sequence[Instruction]) -> None:
     sock.setsockopt(socket.SOL_SOCKET, _SO_ATTACH_FILTER, struct.pack("HP", len(program), ctypes.addressof(code)))
 
 
-def deafen(companion: socket.socket) -> None:
+def drop_everything(companion: socket.socket) -> None:
     """The UDP socket beside a raw one holds the port, so that senders get no "port unreachable", but keeps nothing."""
     _attach(companion, [_DROP])
 
@@ -62,20 +67,24 @@ def bind(address: SocketAddress) -> socket.socket:
     return sock
 
 
-class RawIntake(Intake):
+class RawSocketReader(SocketReader):
     def __init__(self, sock: socket.socket, deliver: Deliver, port: int) -> None:
         super().__init__(sock, deliver)
-        self._port, self._ipv6 = port, sock.family == socket.AF_INET6
+        self._port = port
+        self._ipv6 = sock.family == socket.AF_INET6
         self._parser = ip.IpParser()
 
     def _read(self) -> Datagram | None:
         if self._ipv6:
-            segment, extras, _, source = self._socket.recvmsg(MAX_PACKET_BYTES, socket.CMSG_SPACE(20))
+            segment, extras, _, source = self._socket.recvmsg(MAX_PACKET_BYTES, socket.CMSG_SPACE(_PKTINFO_BYTES))
             if not extras:
                 return None
             addresses = socket.inet_pton(socket.AF_INET6, source[0].partition("%")[0]) + extras[0][2][:16]
             found = ip.parse_udp(addresses, segment, 0, len(segment), time.monotonic())
         else:
             found = self._parser.parse(self._socket.recv(MAX_PACKET_BYTES), 0, time.monotonic())
+        if not found:
+            return None
+        datagram, (_, target_port) = found
         # Other ports' datagrams may have come in before the filter was attached.
-        return found[0] if found and found[1][1] == self._port else None
+        return datagram if target_port == self._port else None

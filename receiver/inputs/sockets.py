@@ -1,4 +1,4 @@
-"""UDP sockets for intake: binding, multicast, and the loop that reads them."""
+"""UDP sockets to receive on: binding, multicast, and the loop that reads them."""
 
 from __future__ import annotations
 
@@ -29,7 +29,8 @@ _SMALL_BUFFER_BYTES = 1 << 20
 _PAIR_TRIES = 50
 _MAPPED = "::ffff:"
 # Linux's numbers; the socket module lacks them.
-_SO_RCVBUFFORCE, _MCAST_JOIN_SOURCE_GROUP = 33, 46
+_SO_RCVBUFFORCE = 33
+_MCAST_JOIN_SOURCE_GROUP = 46
 
 
 def family_of(address: SocketAddress) -> socket.AddressFamily:
@@ -44,7 +45,10 @@ def _note_small_buffer() -> None:
 
 def prepare(sock: socket.socket) -> None:
     sock.setblocking(False)
-    for option in (socket.SO_RCVBUF, _SO_RCVBUFFORCE)[: 1 + (sys.platform == "linux")]:
+    options = [socket.SO_RCVBUF]
+    if sys.platform == "linux":
+        options.append(_SO_RCVBUFFORCE)  # goes past rmem_max, given CAP_NET_ADMIN
+    for option in options:
         with contextlib.suppress(OSError):
             sock.setsockopt(socket.SOL_SOCKET, option, RECEIVE_BUFFER_BYTES)
     if sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) < _SMALL_BUFFER_BYTES:
@@ -110,11 +114,13 @@ def send(sock: socket.socket, payload: bytes, target: Address) -> None:
             sock.sendto(payload, target)
 
 
-class Intake:
+class SocketReader:
     """Reads a socket whenever it is readable. asyncio's datagram transports manage half as many packets a second."""
 
     def __init__(self, sock: socket.socket, deliver: Deliver, on_rtcp_port: bool = False) -> None:
-        self._socket, self._deliver, self._on_rtcp_port = sock, deliver, on_rtcp_port
+        self._socket = sock
+        self._deliver = deliver
+        self._on_rtcp_port = on_rtcp_port
         asyncio.get_running_loop().add_reader(sock.fileno(), self._drain)
 
     def stop(self) -> None:
@@ -133,6 +139,7 @@ class Intake:
 
     def _read(self) -> Datagram | None:
         payload, source = self._socket.recvfrom(MAX_PACKET_BYTES)
-        if len(source) > 2:
-            source = source[0].removeprefix(_MAPPED) if "." in source[0] else source[0], source[1]
-        return Datagram(payload, time.monotonic(), None, source)
+        if len(source) > 2:  # from an IPv6 socket, which gives an IPv4 sender as ::ffff:192.0.2.1
+            host = source[0].removeprefix(_MAPPED) if "." in source[0] else source[0]
+            source = host, source[1]
+        return Datagram(payload, arrival=time.monotonic(), source=source)

@@ -13,7 +13,7 @@ from dataclasses import replace
 from receiver.inputs import raw_socket, sockets
 from receiver.inputs.input import Deliver
 from receiver.inputs.locations import UdpSource
-from receiver.inputs.sockets import Intake, SocketAddress
+from receiver.inputs.sockets import SocketAddress, SocketReader
 from receiver.packets.feedback import Outgoing
 from wire.datagram import Address
 from wire.errors import InputError
@@ -72,40 +72,54 @@ class UdpInput:
         return error.strerror or str(error)
 
     async def _open(self) -> None:
+        self._rtp = await self._bind_rtp()
+        address = self._rtp.getsockname()
+        host, port = address[:2]
+        self._source = replace(self._source, host=host, port=port)
+        if self._source.raw:
+            self._raw.append(self._cleanup.enter_context(raw_socket.bind(address)))
+            if host == "::":  # unlike a UDP socket, a raw one takes only its own IP version
+                self._raw.append(self._cleanup.enter_context(raw_socket.bind(("0.0.0.0", port))))
+            raw_socket.drop_everything(self._rtp)
+        rtcp_port = port + 1 if self._rtcp_port == NEXT_PORT else self._rtcp_port
+        if rtcp_port is not None and rtcp_port != port:
+            try:
+                self._rtcp = await self._bind(host, rtcp_port)
+            except (OSError, OverflowError, InputError):
+                log.info("port %d is not free for RTCP, so feedback goes to where the RTP comes from", rtcp_port)
+
+    async def _bind_rtp(self) -> socket.socket:
         source = self._source
         try:
-            self._rtp = await self._bind(source.host or "::", source.port)
+            return await self._bind(source.host or "::", source.port)
         except (OSError, InputError) as error:
             # An SDP may name the sender, or our address as seen through a NAT. A machine may lack IPv6.
             no_such_address = getattr(error, "errno", None) in (None, errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
             if not no_such_address or source.is_multicast or (source.host and not source.host_is_a_hint):
                 raise
-            self._rtp = await self._bind("::" if ":" in source.host else "0.0.0.0", source.port)
-        address = self._rtp.getsockname()
-        self._source = replace(source, host=address[0], port=address[1])
-        if source.raw:
-            for each in [address, ("0.0.0.0", address[1])] if address[0] == "::" else [address]:
-                self._raw.append(self._cleanup.enter_context(raw_socket.bind(each)))
-            raw_socket.deafen(self._rtp)
-        if self._rtcp_port is not None and (rtcp_port := self._rtcp_port or address[1] + 1) != address[1]:
-            try:
-                self._rtcp = await self._bind(address[0], rtcp_port)
-            except (OSError, OverflowError, InputError):
-                log.info("port %d is not free for RTCP, so feedback goes to where the RTP comes from", rtcp_port)
+            return await self._bind("::" if ":" in source.host else "0.0.0.0", source.port)
 
     async def _bind(self, host: str, port: int) -> socket.socket:
         address = sockets.with_port(await _resolve(host, 0), port)
         if not ipaddress.ip_address(address[0]).is_multicast:
             return self._cleanup.enter_context(sockets.bind(address))
-        try:
-            interface = socket.if_nametoindex(self._interface) if self._interface else (*address, 0, 0)[3]
-        except OSError:
-            raise InputError(f"there is no network interface named {self._interface!r}") from None
         family = sockets.family_of(address)
-        sock = self._cleanup.enter_context(sockets.bind((*address[:3], interface) if len(address) > 2 else address))
+        interface = self._interface_index()
+        if family == socket.AF_INET6:
+            group, _, flow, scope = address
+            interface = interface or scope  # as in ff02::1%eth0
+            address = group, port, flow, interface
+        sock = self._cleanup.enter_context(sockets.bind(address))
         senders = [(await _resolve(sender, 0, family))[0] for sender in self._source.senders]
         sockets.join(sock, address[0].partition("%")[0], interface, senders)
         return sock
+
+    def _interface_index(self) -> int:
+        """0 leaves the choice to the routing table."""
+        try:
+            return socket.if_nametoindex(self._interface) if self._interface else 0
+        except OSError:
+            raise InputError(f"there is no network interface named {self._interface!r}") from None
 
     async def _reachable(self, address: Address) -> Address:
         """In numbers, of an IP version that the open socket can send to."""
@@ -113,13 +127,15 @@ class UdpInput:
         return (await _resolve(address[0], 0, family))[0], address[1]
 
     def start(self, deliver: Deliver) -> None:
-        intakes: list[Intake] = [raw_socket.RawIntake(sock, deliver, self._source.port) for sock in self._raw]
+        readers: list[SocketReader] = [
+            raw_socket.RawSocketReader(sock, deliver, self._source.port) for sock in self._raw
+        ]
         if not self._raw:
-            intakes.append(Intake(self._rtp, deliver))
+            readers.append(SocketReader(self._rtp, deliver))
         if self._rtcp:
-            intakes.append(Intake(self._rtcp, deliver, on_rtcp_port=True))
-        for intake in intakes:
-            self._cleanup.callback(intake.stop)
+            readers.append(SocketReader(self._rtcp, deliver, on_rtcp_port=True))
+        for reader in readers:
+            self._cleanup.callback(reader.stop)
         log.info("listening on %s", self)
 
     def send(self, outgoing: Outgoing) -> None:

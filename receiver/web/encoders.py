@@ -13,7 +13,8 @@ from receiver.web import overlay
 
 # Viewers ask for a keyframe when they need one; this is for those that never do.
 KEYFRAME_SECONDS = 4.0
-SNAPSHOT_QUANTIZER, MOTION_QUANTIZER = 2, 4
+SNAPSHOT_QUANTIZER = 2
+MOTION_QUANTIZER = 4
 
 
 def _picture(frame: Frame, with_overlay: bool, full_range: bool) -> av.VideoFrame:

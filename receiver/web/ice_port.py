@@ -21,11 +21,12 @@ MAX_ADDRESSES_A_VIEWER = 16  # a browser checks from each of its interfaces
 _MAPPED = "::ffff:"
 
 
-class _Share:
+class _AgentTransport:
     """Stands in for the socket of one viewer's agent."""
 
     def __init__(self, port: IcePort, agent: Connection) -> None:
-        self._port, self.agent = port, agent
+        self._port = port
+        self.agent = agent
         self.protocol = StunProtocol(agent)
         self.addresses: set[Address] = set()
 
@@ -43,8 +44,8 @@ class IcePort(asyncio.DatagramProtocol):
         self._ipv6 = sock.family == socket.AF_INET6
         self._transport: asyncio.DatagramTransport | None = None
         self._congested = False  # the network is slower than the video: drop packets, or they would pile up
-        self._by_name: dict[str, _Share] = {}
-        self._by_address: dict[Address, _Share] = {}
+        self._by_name: dict[str, _AgentTransport] = {}
+        self._by_address: dict[Address, _AgentTransport] = {}
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.DatagramTransport, transport)
@@ -71,19 +72,19 @@ class IcePort(asyncio.DatagramProtocol):
         ]
 
         async def gather(component: int, addresses: list[str], timeout: int = 0) -> list[Candidate]:  # noqa: ASYNC109
-            share = self._by_name[agent.local_username] = _Share(self, agent)
-            share.protocol.connection_made(cast(asyncio.BaseTransport, share))
-            share.protocol.local_candidate = candidates[0]
-            agent._protocols.append(share.protocol)
+            viewer = self._by_name[agent.local_username] = _AgentTransport(self, agent)
+            viewer.protocol.connection_made(cast(asyncio.BaseTransport, viewer))
+            viewer.protocol.local_candidate = candidates[0]
+            agent._protocols.append(viewer.protocol)
             return candidates
 
         agent.get_component_candidates = gather  # type: ignore[method-assign]
 
-    def release(self, share: _Share) -> None:
-        if self._by_name.get(share.agent.local_username) is share:
-            del self._by_name[share.agent.local_username]
-        for address in share.addresses:
-            if self._by_address.get(address) is share:
+    def release(self, viewer: _AgentTransport) -> None:
+        if self._by_name.get(viewer.agent.local_username) is viewer:
+            del self._by_name[viewer.agent.local_username]
+        for address in viewer.addresses:
+            if self._by_address.get(address) is viewer:
                 del self._by_address[address]
 
     def send(self, data: bytes, address: Address) -> None:
@@ -95,24 +96,24 @@ class IcePort(asyncio.DatagramProtocol):
     def datagram_received(self, data: bytes, addr: tuple[Any, ...]) -> None:
         address = (addr[0].removeprefix(_MAPPED), addr[1])
         if data[:2] == b"\0\1":  # a Binding request (RFC 8489, 5)
-            self._learn(data, address)
-        if share := self._by_address.get(address):
-            share.protocol.datagram_received(data, address)
+            self._learn_address(data, address)
+        if viewer := self._by_address.get(address):
+            viewer.protocol.datagram_received(data, address)
 
-    def _learn(self, request: bytes, address: Address) -> None:
+    def _learn_address(self, request: bytes, address: Address) -> None:
         try:
             message = stun.parse_message(request)
         except ValueError:
             return
-        share = self._by_name.get(message.attributes.get("USERNAME", "").partition(":")[0])
+        viewer = self._by_name.get(message.attributes.get("USERNAME", "").partition(":")[0])
         if (
-            share
-            and len(share.addresses) < MAX_ADDRESSES_A_VIEWER
+            viewer
+            and len(viewer.addresses) < MAX_ADDRESSES_A_VIEWER
             and "MESSAGE-INTEGRITY" in message.attributes
-            and message.check_message_integrity(share.agent.local_password.encode())
+            and message.check_message_integrity(viewer.agent.local_password.encode())
         ):
-            share.addresses.add(address)
-            self._by_address[address] = share
+            viewer.addresses.add(address)
+            self._by_address[address] = viewer
 
     def close(self) -> None:
         if self._transport:

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from receiver.frame import MacroblockSource
 
 MACROBLOCK = 16
-FILL_OPACITY, EDGE_OPACITY = 112, 232  # of 256
+FILL_OPACITY = 112  # of 256
+EDGE_OPACITY = 232  # of 256
 
 
 class Mark(NamedTuple):
@@ -36,7 +37,8 @@ def _palette(full_range: bool) -> NDArray[np.uint16]:
     colours = np.zeros((3, 256))
     for source, mark in LEGEND.items():
         colours[:, source] = _MATRIX @ list(bytes.fromhex(mark.colour[1:]))
-    scale, offset = ((1, 1, 1), (0, 128, 128)) if full_range else ((219 / 255, 224 / 255, 224 / 255), (16, 128, 128))
+    scale = (1, 1, 1) if full_range else (219 / 255, 224 / 255, 224 / 255)
+    offset = (0, 128, 128) if full_range else (16, 128, 128)
     return np.clip(np.rint(colours.T * scale + offset), 0, 255).T.astype(np.uint16)
 
 
@@ -55,5 +57,5 @@ def paint(planes: tuple[NDArray[Any], ...], macroblocks: NDArray[np.uint8], full
         for row in marked_rows:
             band = plane[row * side : (row + 1) * side, : cells.shape[1]]
             sources = macroblocks[row].repeat(side)[: band.shape[1]]
-            opacity = cells[: band.shape[0], : band.shape[1]] * (sources != MacroblockSource.INTACT)
+            opacity = np.where(sources == MacroblockSource.INTACT, 0, cells[: band.shape[0], : band.shape[1]])
             band[:] = (band * (256 - opacity) + colours[sources] * opacity) >> 8

@@ -37,7 +37,7 @@ IDLE_SECONDS = 20.0
 _MEDIA_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 
 
-class _Refusal(asyncio.Protocol):
+class _TooManyConnections(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         answer = b"HTTP/1.1 503 Too many connections\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
         cast(asyncio.Transport, transport).write(answer)
@@ -55,7 +55,7 @@ class WebServer:
         self._viewers = 0
         self.registry = stream_metrics.registry(self._measured, lambda: self.ready and not self._without_worker())
         self._guard = Guard(settings)
-        self._whep = Whep(settings, self._seat)
+        self._whep = Whep(settings, self._count_viewer)
         self._snapshots = stills.Snapshots()
         self._assets = {file.name: file.read_bytes() for file in (resources.files(__package__) / "static").iterdir()}
         self._running = contextlib.AsyncExitStack()
@@ -103,7 +103,8 @@ class WebServer:
             self._running = running.pop_all()
 
     async def _bind(self) -> socket.socket:
-        host, port = self.settings.host or "0.0.0.0", self.settings.port
+        host = self.settings.host or "0.0.0.0"
+        port = self.settings.port
         try:
             found = await asyncio.get_running_loop().getaddrinfo(host, port, type=socket.SOCK_STREAM)
         except (OSError, UnicodeError):
@@ -118,8 +119,8 @@ class WebServer:
 
     def _connection(self, runner: web.AppRunner) -> asyncio.Protocol:
         assert runner.server is not None
-        crowded = len(runner.server.connections) >= MAX_OTHER_CONNECTIONS + self.settings.max_viewers
-        return _Refusal() if crowded else runner.server()
+        is_full = len(runner.server.connections) >= MAX_OTHER_CONNECTIONS + self.settings.max_viewers
+        return _TooManyConnections() if is_full else runner.server()
 
     async def close(self) -> None:
         self.ready = False
@@ -145,7 +146,8 @@ class WebServer:
         return [stream for name, stream in self._streams.items() if name not in self._unmeasured]
 
     @contextlib.contextmanager
-    def _seat(self, stream: Stream, transport: str) -> Iterator[None]:
+    def _count_viewer(self, stream: Stream, transport: str) -> Iterator[None]:
+        """For as long as the block lasts. Answers 503 if there are too many."""
         if self._viewers >= self.settings.max_viewers:
             text = f"the limit of {self.settings.max_viewers} viewers is reached"
             raise web.HTTPServiceUnavailable(text=text, headers={"Retry-After": "10"})
@@ -216,12 +218,14 @@ class WebServer:
 
     async def _motion_jpeg(self, request: web.Request) -> web.StreamResponse:
         stream, with_overlay = self._view(request)
-        with self._seat(stream, "mjpeg"):
+        with self._count_viewer(stream, "mjpeg"):
             return await stills.motion_jpeg(request, stream, with_overlay)
 
 
 def _describe(stream: Stream) -> dict[str, Any]:
-    frame, stats, playout = stream.latest, stream.stats, stream.outputs.playout
+    frame = stream.latest
+    stats = stream.stats
+    playout = stream.outputs.playout
     return {
         "name": stream.name,
         "picture": frame and {"width": frame.width, "height": frame.height, "rate": float(frame.rate)},

@@ -32,7 +32,8 @@ class _Track(MediaStreamTrack):
 
     def __init__(self, stream: Stream, with_overlay: bool) -> None:
         super().__init__()
-        self._stream, self._with_overlay = stream, with_overlay
+        self._stream = stream
+        self._with_overlay = with_overlay
         self._subscription: Subscription | None = None
         self._leave = contextlib.ExitStack()
 
@@ -57,7 +58,8 @@ class _Track(MediaStreamTrack):
 
 class Viewer:
     def __init__(self, stream: Stream, with_overlay: bool, offer: Offer) -> None:
-        self.stream, self.offer = stream, offer
+        self.stream = stream
+        self.offer = offer
         self.left = asyncio.Event()
         self._connection = RTCPeerConnection(RTCConfiguration(iceServers=[]))
         self._track = _Track(stream, with_overlay)

@@ -24,17 +24,19 @@ if TYPE_CHECKING:
     from receiver.web.ice_port import IcePort
     from receiver.web.webrtc import Viewer
 
-SDP, ICE_FRAGMENT = "application/sdp", "application/trickle-ice-sdpfrag"
+SDP = "application/sdp"
+ICE_FRAGMENT = "application/trickle-ice-sdpfrag"
 # aiortc loads in the background: not so soon as to delay the start, and before most first viewers.
 PRELOAD_AFTER_SECONDS = 1.0
 SEND_BUFFER_BYTES = 1 << 20
 
-Seat = Callable[[Stream, str], contextlib.AbstractContextManager[None]]
+CountViewer = Callable[[Stream, str], contextlib.AbstractContextManager[None]]
 
 
 class Whep:
-    def __init__(self, settings: WebSettings, seat: Seat) -> None:
-        self._settings, self._seat = settings, seat
+    def __init__(self, settings: WebSettings, count_viewer: CountViewer) -> None:
+        self._settings = settings
+        self._count_viewer = count_viewer
         self._announced: list[str] = []
         self._socket: socket.socket | None = None
         self._loading: asyncio.Task[IcePort] | None = None
@@ -96,14 +98,17 @@ class Whep:
         from receiver.web.webrtc import Viewer
 
         async with contextlib.AsyncExitStack() as held:
-            held.enter_context(self._seat(stream, "webrtc"))
+            held.enter_context(self._count_viewer(stream, "webrtc"))
             viewer = Viewer(stream, with_overlay, offer)
             held.push_async_callback(viewer.close)
             answer = await viewer.answer(port, self._hosts(request))
             if stream.closed:
                 raise web.HTTPNotFound(text="the stream was removed")
             session = secrets.token_urlsafe(16)
-            self._sessions[session] = viewer, asyncio.create_task(self._attend(session, viewer, held.pop_all()))
+            self._sessions[session] = (
+                viewer,
+                asyncio.create_task(self._close_when_left(session, viewer, held.pop_all())),
+            )
         # A player whose token is in the URL sends no Authorization header, so the session's URL needs it too.
         query = f"?{urlencode({'token': request.query['token']})}" if "token" in request.query else ""
         headers = {
@@ -113,7 +118,7 @@ class Whep:
         }
         return web.Response(status=201, body=answer.encode(), content_type=SDP, headers=headers)
 
-    async def _attend(self, session: str, viewer: Viewer, held: contextlib.AsyncExitStack) -> None:
+    async def _close_when_left(self, session: str, viewer: Viewer, held: contextlib.AsyncExitStack) -> None:
         try:
             async with held:
                 await viewer.left.wait()
@@ -125,10 +130,10 @@ class Whep:
             return web.Response(headers={"Accept-Patch": ICE_FRAGMENT, "Allow": "OPTIONS, GET, PATCH, DELETE"})
         if request.match_info["session"] not in self._sessions:
             raise web.HTTPNotFound(text="no such session")
-        viewer, attending = self._sessions[request.match_info["session"]]
+        viewer, closing = self._sessions[request.match_info["session"]]
         if request.method == "DELETE":
             viewer.left.set()
-            await asyncio.shield(attending)
+            await asyncio.shield(closing)
             return web.Response()
         if request.method == "PATCH":
             if request.content_type != ICE_FRAGMENT:
@@ -143,10 +148,10 @@ class Whep:
         return web.Response(status=204)  # trickled candidates are not needed: the viewer's checks show its address
 
     async def drop_viewers(self, stream: Stream) -> None:
-        leaving = [(viewer, attending) for viewer, attending in self._sessions.values() if viewer.stream is stream]
+        leaving = [(viewer, closing) for viewer, closing in self._sessions.values() if viewer.stream is stream]
         for viewer, _ in leaving:
             viewer.left.set()
-        await asyncio.gather(*(attending for _, attending in leaving))
+        await asyncio.gather(*(closing for _, closing in leaving))
 
     async def close(self) -> None:
         if self._preload:

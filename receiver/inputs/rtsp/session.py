@@ -17,7 +17,7 @@ from receiver.inputs import sockets
 from receiver.inputs.input import Deliver
 from receiver.inputs.locations import RtspSource
 from receiver.inputs.rtsp.connection import REPLY_SECONDS, Connection, LoginError
-from receiver.inputs.sockets import Intake
+from receiver.inputs.sockets import SocketReader
 from wire import rtcp, sdp
 from wire.datagram import Address, Datagram
 from wire.errors import InputError
@@ -126,7 +126,7 @@ class Session:
         self._server_ports = _pair(transport.get("server_port"), 0xFFFF)
         identity = rtcp.SourceDescription(secrets.randbits(32), rtcp.random_cname())
         for sock, on_rtcp_port in zip(self._sockets, (False, True), strict=False):
-            self._cleanup.callback(Intake(sock, self._on_datagram, on_rtcp_port).stop)
+            self._cleanup.callback(SocketReader(sock, self._on_datagram, on_rtcp_port).stop)
             # An empty report opens the way back through a NAT or firewall. It too needs a CNAME (RFC 3550, 6.1).
             self._send_udp(rtcp.build(rtcp.ReceiverReport(identity.ssrc), identity), on_rtcp_port)
         timeout = re.fullmatch(r"[0-9]{1,6}", messages.parameters(reply.get("session")).get("timeout", ""))
