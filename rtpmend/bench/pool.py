@@ -7,7 +7,7 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from typing import TypeVar
@@ -42,14 +42,22 @@ class Pool:
         self._executor = ProcessPoolExecutor(jobs, context, _serve_the_parent) if jobs > 1 else None
 
     def map(self, what: str, work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
-        results: list[Result] = []
-        self._progress(what, 0, len(tasks))
         try:
-            for result in self._executor.map(work, tasks) if self._executor else map(work, tasks):
-                results.append(result)
-                self._progress(what, len(results), len(tasks))
+            coming = self._executor.map(work, tasks) if self._executor else map(work, tasks)
+            return self._collect(what, coming, len(tasks))
         except BrokenProcessPool:
             raise InputError("a process of the benchmark was killed; if memory is short, lower --jobs") from None
+
+    def map_here(self, what: str, work: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+        """One task after another, in this process."""
+        return self._collect(what, map(work, tasks), len(tasks))
+
+    def _collect(self, what: str, coming: Iterable[Result], total: int) -> list[Result]:
+        results: list[Result] = []
+        self._progress(what, 0, total)
+        for result in coming:
+            results.append(result)
+            self._progress(what, len(results), total)
         return results
 
     def __enter__(self) -> Pool:

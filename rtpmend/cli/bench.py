@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 import sys
 import tempfile
 import time
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 
 import click
 
+from receiver.daemon import values
 from receiver.daemon.progress import progress_bar
 from rtpmend.bench import pool
 from rtpmend.bench.report import files
@@ -19,7 +21,7 @@ from rtpmend.bench.report.table import Table
 from rtpmend.bench.speed import run as speed_run
 from rtpmend.bench.speed.material import Material
 from rtpmend.cli import running
-from rtpmend.cli.parameters import FILE, SIZE, Parsed
+from rtpmend.cli.parameters import BITRATE, FILE, SHARE, SIZE, Parsed
 from sender.encoder import PROFILES, EncoderSettings
 from sender.source import SCENE, Source, open_video
 from wire.errors import InputError
@@ -42,6 +44,17 @@ def _numbers(name: str, least: float, most: float, kind: type = float) -> Parsed
     return Parsed(
         f"{name},...", lambda text: sorted({number(word.strip()) for word in text.split(",") if word.strip()})
     )
+
+
+def _losses(text: str) -> list[tuple[float, float]]:
+    """Each rate, and the mean length of its runs."""
+    losses = []
+    for word in filter(None, map(str.strip, text.split(","))):
+        match = re.fullmatch(r"([0-9]{1,2}(?:\.[0-9]{1,6})?)%(?:x([1-9][0-9]{0,2}))?", word)
+        if not match or float(match[1]) > 50:
+            raise ValueError(f"must be like 1%,3%x3 (3% in runs of 3), up to 50%, not {word!r}")
+        losses.append((float(match[1]) / 100, float(match[2] or 1)))
+    return losses
 
 
 _seed_option = click.option("--seed", default=0, help="The same seed does the same damage.")
@@ -197,6 +210,17 @@ def thesis(
 @click.option(
     "--repair-trials", type=click.IntRange(0, 10_000), default=200, metavar="N", help="For each row of the repairs."
 )
+@click.option(
+    "--recovery",
+    type=Parsed("LOSS,...", _losses),
+    default="1%,3%x3",
+    help="Links on which to compare resends and repair packets; x3 is in runs of 3.",
+)
+@click.option("--round-trip", type=Parsed("TIME", values.latency), default="150ms", help="Of those links.")
+@click.option("--link-bitrate", type=BITRATE, default="0", help="What is sent over them; 0 is as much as --qp gives.")
+@click.option("--recovery-seconds", type=click.IntRange(1, 120), default=12, metavar="N", help="Of each run on them.")
+@click.option("--fec", type=SHARE, default="15%", help="The share of repair packets on them.")
+@click.option("--srt", "with_srt", is_flag=True, help="Also run GStreamer's SRT over them, in real time.")
 @_report_options
 def compare(
     names: tuple[str, ...],
@@ -209,6 +233,12 @@ def compare(
     loss: list[float],
     runs: int,
     repair_trials: int,
+    recovery: list[tuple[float, float]],
+    round_trip: float,
+    link_bitrate: int,
+    recovery_seconds: int,
+    fec: float,
+    with_srt: bool,
     seed: int,
     jobs: int | None,
     json_path: Path | None,
@@ -224,14 +254,33 @@ def compare(
       rtpmend bench compare flight.mp4 --html flight.html
       rtpmend bench compare door.mkv --slice-size 0 --ber '' --burstiness '' --loss 1%,2%
     """
-    from rtpmend.bench.compare import page, run, sweeps, tables
+    from rtpmend.bench.compare import page, run, srt, sweeps, tables
+    from rtpmend.bench.compare.recovery import RecoveryPlan
+    from rtpmend.bench.compare.transport import LossyLink
 
     if b_pictures and encoding["profile"] == "baseline":
         raise click.UsageError("the baseline profile has no B pictures")
     points = sweeps.points(ber, burstiness, burst_ber, loss)
-    if not points and not repair_trials:
+    if not points and not repair_trials and not recovery:
         raise click.UsageError("nothing is left to measure")
-    plan = run.Plan(EncoderSettings(**encoding), b_pictures, points, range(seed, seed + runs), repair_trials)
+    if with_srt:
+        if round_trip < 0.001:
+            raise click.UsageError("--srt needs a --round-trip of at least 1 ms")
+        srt.check_installed()
+    plan = run.Plan(
+        encoder=EncoderSettings(**encoding),
+        b_pictures=b_pictures,
+        points=points,
+        seeds=range(seed, seed + runs),
+        repair_trials=repair_trials,
+        recovery=RecoveryPlan(
+            links=[LossyLink(loss=rate, run=length, round_trip=round_trip) for rate, length in recovery],
+            seconds=recovery_seconds,
+            bitrate=link_bitrate,
+            fec_share=fec,
+            with_srt=with_srt,
+        ),
+    )
     sources = [_source(name, size, frames) for name in names or [SCENE]]
     paths = files.json_and_html("compare", json_path, html_path)
     with (
@@ -244,7 +293,9 @@ def compare(
         clips = [each.results for each in compared]
         files.write(json_file, files.as_json("compare", plan.as_results() | {"clips": clips}))
         files.write(html_file, page.render(plan, compared))
-    _show([tables.clips_table(clips), *map(tables.sweeps_table, clips), *map(tables.repairs_table, clips)], *paths)
+    shown = [tables.clips_table(clips), *map(tables.sweeps_table, clips)]
+    shown += [table for clip in clips for table in tables.recovery_tables(clip)]
+    _show([*shown, *map(tables.repairs_table, clips)], *paths)
 
 
 @command.command()

@@ -70,6 +70,14 @@ def _clip(compared: Compared) -> str:
             page.paragraph("In brackets is the gain over the better of libavcodec's two ways."),
             *(tables.sweeps_table(clip, measure).html() for measure in ("psnr", "ssim")),
         ]
+    if clip["recovery"]:
+        method = (
+            "One slice a picture, and a keyframe every three seconds at most. Each row's video is encoded so that it "
+            "and its overhead fill the same bitrate. All but SRT show a picture one frame interval after its packets "
+            "are due. A frame is exact if it equals the sender's own, and frozen if it repeats the one before."
+        )
+        parts += [page.subheading("Getting over loss"), page.paragraph(method)]
+        parts += [table.html() for table in tables.recovery_tables(clip)]
     if clip["repairs"]:
         method = (
             f"{clip['repairs'][0]['trials']} trials a row, each with one damaged packet in a group of {repairs.GROUP} "

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rtpmend.bench import video
-from rtpmend.bench.compare import repairs, sweeps
+from rtpmend.bench.compare import recovery, repairs, sweeps
+from rtpmend.bench.compare.recovery import RecoveryPlan
 from rtpmend.bench.compare.sweeps import Clip, Point, Stills
 from rtpmend.bench.pool import Pool
 from rtpmend.bench.report.files import Results
@@ -30,6 +31,7 @@ class Plan:
     points: Sequence[Point]
     seeds: Sequence[int]
     repair_trials: int
+    recovery: RecoveryPlan
 
     def as_results(self) -> Results:
         encoder = {name: getattr(self.encoder, name) for name in ("profile", "preset", "qp", "slice_size", "keyint")}
@@ -64,4 +66,5 @@ def compare(source: Source, plan: Plan, pool: Pool) -> Compared:
         del frames
         figures, stills = sweeps.measure(name, clip, plan.points, plan.seeds, pool)
         figures["repairs"] = repairs.measure(name, clip, plan.encoder, plan.repair_trials, plan.seeds[0], pool)
+        figures["recovery"] = recovery.measure(name, clip, plan.encoder.profile, plan.recovery, plan.seeds, pool)
     return Compared(facts | _traffic(clip.coded) | figures, stills)

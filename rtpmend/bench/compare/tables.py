@@ -16,6 +16,15 @@ NAMES = {
     "untagged-search": "untagged, `search`",
     "tagged-crc": "tagged, `crc`",
 }
+WAYS = {
+    "libavcodec": "libavcodec",
+    "freeze-nack": "freezing until the resend",
+    "conceal": "rtpmend, concealing only",
+    "heal-nack": "rtpmend, healing with NACK",
+    "heal-fec": "rtpmend, healing with `--fec {fec:g}%`",
+    "srt-default": "SRT at 120 ms",
+    "srt-advised": "SRT at four round trips",
+}
 
 
 def rate(value: float) -> str:
@@ -26,7 +35,9 @@ def rate(value: float) -> str:
 def link_name(sweep: str, ber: float, burstiness: float, loss: float) -> str:
     if sweep == "loss":
         return f"{100 * loss:g}% loss"
-    return f"BER {rate(ber)}" + f", burstiness {burstiness:g}" * (sweep == "burstiness")
+    if sweep == "burstiness":
+        return f"BER {rate(ber)}, burstiness {burstiness:g}"
+    return f"BER {rate(ber)}"
 
 
 def gain(point: Results, receiver: str, measure: str = "psnr") -> float:
@@ -83,3 +94,26 @@ def repairs_table(clip: Results) -> Table:
     ]
     head = [f"{clip['name']}: repair", "coding", "damage", "exact", "wrong", "concealed", "median dB if wrong"]
     return Table(head, rows, labels=3)
+
+
+def recovery_tables(clip: Results) -> list[Table]:
+    """One for each link."""
+    return [_recovery_table(clip["name"], link) for link in clip["recovery"]]
+
+
+def _recovery_table(name: str, link: Results) -> Table:
+    rows = [
+        [
+            WAYS[way].format(fec=100 * link["fec_share"]),
+            f"{1000 * figures['delay']:.0f}",
+            f"{figures['bitrate'] / 1000:.0f}",
+            figure(figures["overhead"], ".1%"),
+            figure(figures["psnr"]),
+            figure(figures["exact"], ".0%"),
+            figure(figures["frozen"], ".1%"),
+        ]
+        for way, figures in link["ways"].items()
+    ]
+    runs = f" in runs of {link['run']:g}" if link["run"] > 1 else ""
+    title = f"{name}: {100 * link['loss']:g}% loss{runs}, {1000 * link['round_trip']:g} ms round trip"
+    return Table([title, "delay, ms", "kbit/s", "overhead", "PSNR, dB", "exact frames", "time frozen"], rows)

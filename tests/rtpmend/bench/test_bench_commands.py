@@ -6,7 +6,7 @@ import pytest
 
 from rtpmend.bench import video
 from rtpmend.bench.compare.baseline import annex_b
-from rtpmend.bench.speed import files
+from rtpmend.bench.speed import files, protecting
 from rtpmend.bench.speed.material import Material
 from sender.encoder import EncoderSettings
 from sender.source import Source
@@ -82,7 +82,7 @@ def test_thesis_scores_streams_against_the_frame_they_name_and_is_seeded(clips, 
 
 
 def test_compare_sweeps_and_counts_repairs(clips, tmp_path):
-    sweeps = "--ber", "0,1e-4", "--burstiness", "", "--loss", "10%", "--runs", 1, "--slice-size", 200
+    sweeps = "--ber", "0,1e-4", "--burstiness", "", "--loss", "10%", "--runs", 1, "--slice-size", 200, "--recovery", ""
     results, _ = succeeds(
         "compare", clips / f"{ODD_NAME}.mkv", *sweeps, "--repair-trials", 4, "--jobs", 1, folder=tmp_path
     )
@@ -97,6 +97,28 @@ def test_compare_sweeps_and_counts_repairs(clips, tmp_path):
     assert rows["crc", "CABAC", "1 bit"]["exact"] == rows["crc", "CAVLC", "1 bit"]["exact"] == 4
     assert rows["search", "CAVLC", "burst"]["exact"] < 4
     check_report(tmp_path / "out.html", charts=4, images=12)
+
+
+def test_compare_gives_each_way_over_loss_the_same_bytes(clips, tmp_path):
+    skipped = "--ber", "", "--burstiness", "", "--loss", "", "--repair-trials", 0
+    link = "--recovery", "4%x2", "--link-bitrate", "700k", "--recovery-seconds", 3, "--runs", 1
+    results, done = succeeds("compare", clips / f"{ODD_NAME}.mkv", *skipped, *link, "--jobs", 1, folder=tmp_path)
+    ways = results["clips"][0]["recovery"][0]["ways"]
+    assert [each["bitrate"] for each in ways.values()] == [pytest.approx(700_000, rel=0.05)] * 5
+    assert ways["libavcodec"]["overhead"] == 0 < ways["freeze-nack"]["overhead"] < 0.15 < ways["heal-fec"]["overhead"]
+    assert ways["freeze-nack"]["frozen"] > ways["heal-nack"]["frozen"]
+    assert "4% loss in runs of 2" in done.stdout
+    assert "freezing until the resend" in (tmp_path / "out.html").read_text()
+
+
+def test_speed_measures_protect(tmp_path, monkeypatch):
+    monkeypatch.setattr(protecting, "FULL_HD", (176, 144))
+    material = Material(Source("lavfi:testsrc2"), tmp_path, seconds=1, rounds=1, streams=[], seed=0)
+    rows = list(protecting.cost(material))
+    assert len(rows) == 2
+    for row in rows:
+        assert 0 < row.figures["packets_relayed"] <= row.figures["packets_sent"]
+        assert row.figures["megabytes"] > 10
 
 
 def test_speed_counts_what_a_live_daemon_does(clips, tmp_path):
@@ -137,6 +159,7 @@ def test_speed_runs_the_other_decoders_on_the_same_video(tmp_path, monkeypatch):
         (["compare", "--html", "earlier.html"], "earlier.html exists"),
         (["compare", "scene", "earlier.html"], "earlier.html: not a video file"),
         (["compare", "--loss", "1%,lots"], "'lots'"),
+        (["compare", "--recovery", "3%x0"], "runs of 3"),
         (["compare", "--profile", "baseline", "--b-pictures", "2"], "no B pictures"),
         (["speed", "--json", "nowhere/speed.json"], "cannot write"),
     ],
