@@ -3,6 +3,8 @@
 #   docker compose up                        the viewer is on http://127.0.0.1:8080, the dashboard on :3000
 #   LINK_PROFILE=drive docker compose up     any profile in `rtpmend link --help`
 #   CLIP=./clip.mp4 docker compose up        your own video
+#   FEEDBACK=nack docker compose up          lost packets are sent again; LINK_DELAY=75ms makes a round trip of 150 ms
+#   FEC=15% docker compose up                repair packets, which need no way back
 #   docker compose --profile drop up         also what an ordinary player makes of the same packets, on :8081
 #   docker compose --profile ffmpeg up       also a stock FFmpeg sender, through raw sockets, on :8082
 name: rtpmend
@@ -50,7 +52,7 @@ services:
   sender:
     <<: *rtpmend
     # The file /media/scene if CLIP is set, and otherwise the generated `scene`.
-    command: [send, "${CLIP:+/media/}scene", --loop, --to, "link:5002"]
+    command: [send, "${CLIP:+/media/}scene", --loop, --to, "link:5002", --fec, "${FEC:-0}"]
     volumes: [*clip]
     healthcheck:
       disable: true
@@ -63,11 +65,12 @@ services:
     <<: *rtpmend
     command: >-
       link --listen 0.0.0.0:5002 --to 239.255.50.4:5004 --profile ${LINK_PROFILE:-walk} --http 0.0.0.0:8080
+      ${LINK_DELAY:+--delay} ${LINK_DELAY:-}
     healthcheck: *link-health
 
   receiver:
     <<: *rtpmend
-    command: receive --name mended --input udp://239.255.50.4:5004
+    command: receive --name mended --input udp://239.255.50.4:5004 ${FEEDBACK:+--feedback} ${FEEDBACK:-}
     environment:
       <<: *receiver-settings
       RTPMEND_WEBRTC_PORT: "8189"
@@ -76,7 +79,7 @@ services:
   drop-receiver:
     <<: *rtpmend
     profiles: [drop]
-    command: receive --name drop --input udp://239.255.50.4:5004 --conceal drop --repair off
+    command: receive --name drop --input udp://239.255.50.4:5004 --conceal drop --repair off --heal 0
     environment:
       <<: *receiver-settings
       RTPMEND_WEBRTC_PORT: "8190"

@@ -6,10 +6,12 @@ import socket
 
 import click
 
+from receiver.daemon import values
 from receiver.sandbox.spawner import prestart
 from receiver.web.settings import WebSettings
 from rtpmend.cli import running
-from rtpmend.cli.parameters import HTTP, SECONDS
+from rtpmend.cli.parameters import HTTP, SECONDS, Parsed
+from rtpmend.demo.controls import Switches, with_link_values
 from rtpmend.demo.links import DEFAULT_LINK, LINKS
 from wire.datagram import Address
 
@@ -37,6 +39,9 @@ def _default_address() -> Address:
 )
 @click.option("--seed", default=0, help="Of the link's damage.")
 @click.option("--repair", type=click.Choice(["off", "crc"]), default="crc", help="off shows concealment alone.")
+@click.option("--round-trip", type=Parsed("TIME", values.latency), help="Of the link.  [default: the profile's]")
+@click.option("--resend", is_flag=True, help="Start with lost packets being asked for again.")
+@click.option("--fec", is_flag=True, help="Start with 15% of repair packets.")
 @click.option(
     "--http",
     type=HTTP,
@@ -50,6 +55,9 @@ def command(
     profile: str,
     seed: int,
     repair: str,
+    round_trip: float | None,
+    resend: bool,
+    fec: bool,
     http: Address | bool | None,
     http_token: str | None,
     http_no_auth: bool,
@@ -60,13 +68,15 @@ def command(
     """
     if isinstance(http, bool):
         raise click.BadParameter("the demo needs its page", param_hint="--http")
+    link = with_link_values(LINKS[profile], {"round_trip": round_trip})
+    switches = Switches(repair=repair == "crc", resend=resend, fec=fec)
     running.start()
     prestart()
     from rtpmend.demo.stage import Stage
     from rtpmend.demo.summary import summary
 
     host, port = http or _default_address()
-    stage = Stage(file, profile, seed, repair == "crc", WebSettings(host, port, http_token, http_no_auth))
+    stage = Stage(file, link, seed, switches, WebSettings(host, port, http_token, http_no_auth))
 
     async def run() -> None:
         async with stage:

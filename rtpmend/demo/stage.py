@@ -6,7 +6,7 @@ import asyncio
 import contextlib
 import json
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from aiohttp import web
 from receiver.frame import Frame
 from receiver.outputs.group import Outputs
 from receiver.outputs.pictures import planes_of
+from receiver.packets.feedback import POLL_INTERVAL, Feedback, FeedbackKind
 from receiver.pipeline.live import LiveStream
 from receiver.settings import Conceal, PipelineSettings, Repair
 from receiver.stats import Stats
@@ -23,18 +24,21 @@ from receiver.web.guard import read_body
 from receiver.web.server import WebServer
 from receiver.web.settings import WebSettings
 from rtpmend.demo.comparison import HISTORY_LENGTH, MACROBLOCK, Comparison
+from rtpmend.demo.controls import Switches, checked_change, link_values, with_link_values
 from rtpmend.demo.links import LINKS
+from sender.link.profiles import Profile
 from sender.link.relay import Link
 from sender.sender import Sender, SentPicture
 from sender.source import DEFAULT_RATE, SCENE, Source, read_frames
+from wire import fec
 from wire.datagram import Datagram
 from wire.errors import InputError
 
 JOINED_STREAM = "side-by-side"
 # Two cores encode this once, decode it three times, encode three of it again and still run a browser.
-MAX_WIDTH, MAX_HEIGHT = 640, 360
-TICK_SECONDS = 0.005
-_LINK_SLIDERS = ("ber", "burstiness", "loss")
+MAX_WIDTH = 640
+MAX_HEIGHT = 360
+TICK_SECONDS = POLL_INTERVAL
 
 
 @dataclass
@@ -44,6 +48,7 @@ class Receiver:
     settings: PipelineSettings
     stats: Stats = field(default_factory=Stats)
     stream: LiveStream | None = None
+    feedback: Feedback | None = None
 
 
 def fitted(source: Source) -> tuple[int, int, Fraction]:
@@ -60,18 +65,21 @@ def fitted(source: Source) -> tuple[int, int, Fraction]:
 class Stage:
     """`async with` starts the receivers and the server; `play` then sends."""
 
-    def __init__(self, clip: str | None, link: str, seed: int, repair: bool, web_settings: WebSettings) -> None:
+    def __init__(
+        self, clip: str | None, link: Profile, seed: int, switches: Switches, web_settings: WebSettings
+    ) -> None:
+        self._switches = switches
         source = Source(clip or SCENE, loop=True)
         width, height, self._rate = fitted(source)
         self._source = replace(source, size=(width, height))
         self._subject = Path(str(source)).name if clip else "A generated scene"
         self.receivers = [
-            Receiver("Ordinary player", "Drops damaged packets", PipelineSettings("drop", Conceal.DROP, Repair.OFF)),
-            Receiver("Damaged picture", "Decodes them as they are", PipelineSettings("keep", Conceal.KEEP, Repair.OFF)),
-            Receiver("rtpmend", "Repairs them, or conceals", _ours(repair)),
+            Receiver("Ordinary player", "Drops damaged packets", _ordinary("drop", Conceal.DROP)),
+            Receiver("Damaged picture", "Decodes them as they are", _ordinary("keep", Conceal.KEEP)),
+            Receiver("rtpmend", "Repairs them, or conceals", _ours(switches)),
         ]
         self.comparison = Comparison(len(self.receivers), width, height, self._rate)
-        self.link = Link(("127.0.0.1", 0), None, LINKS[link], seed=seed, on_delivery=self._deliver)
+        self.link = Link(("127.0.0.1", 0), None, link, seed=seed, on_delivery=self._deliver)
         self.server = WebServer(web_settings)
         self.server.extra_status = lambda: {"demo": self._status()}
         self.server.app.router.add_post("/demo/link", self._control)
@@ -114,7 +122,10 @@ class Stage:
         except BaseException:
             await stream.close()
             raise
-        old, receiver.stream, receiver.settings = receiver.stream, stream, settings
+        old = receiver.stream
+        receiver.stream = stream
+        receiver.settings = settings
+        receiver.feedback = Feedback(stream, [FeedbackKind.NACK]) if settings.retransmission else None
         if self._sender:
             self._sender.request_keyframe()
         if old:
@@ -125,9 +136,17 @@ class Stage:
             await asyncio.gather(*(receiver.stream.close() for receiver in self.receivers if receiver.stream))
 
     def _deliver(self, datagram: Datagram) -> None:
-        for receiver in self.receivers:
+        ours = self.receivers[-1]
+        for receiver in [ours] if fec.is_repair(datagram.payload) else self.receivers:  # other players skip those
             if receiver.stream:
                 receiver.stream.push(datagram)
+        if ours.feedback:
+            ours.feedback.receive(datagram)
+
+    def _send_feedback(self) -> None:
+        feedback = self.receivers[-1].feedback
+        if feedback and (outgoing := feedback.poll(time.monotonic())):
+            self.link.send_back(outgoing.payload)
 
     def _sent(self, picture: SentPicture) -> None:
         assert picture.image is not None
@@ -137,11 +156,13 @@ class Stage:
         """So many seconds of video, however long they take to start, or else until it is cancelled."""
         frames = None if seconds is None else max(1, round(seconds * self._rate))
         self._sender = Sender(replace(self._source, frames=frames), self.link.address, on_picture=self._sent)
+        self._sender.set_fec(self._switches.fec_share)
         sending = asyncio.create_task(self._sender.run())
         try:
             while not sending.done():
                 for frame in self.comparison.due(time.monotonic()):
                     self._joined.write(frame)
+                self._send_feedback()
                 await asyncio.sleep(TICK_SECONDS)
         finally:
             sending.cancel()
@@ -154,8 +175,8 @@ class Stage:
         return {
             "profile": profile.name,
             "summary": profile.summary[0].upper() + profile.summary[1:] + ("; changed below." if changed else "."),
-            "repair": self.receivers[-1].settings.repair is not Repair.OFF,
-            **{name: getattr(self.link.settings, name) for name in _LINK_SLIDERS},
+            **asdict(self._switches),
+            **link_values(self.link.settings),
         }
 
     def _status(self) -> dict[str, Any]:
@@ -176,34 +197,38 @@ class Stage:
         if request.content_type != "application/json":
             raise web.HTTPUnsupportedMediaType(text="the body must be application/json")
         try:
-            change = _checked(json.loads(await read_body(request)))
+            change = checked_change(json.loads(await read_body(request)))
             profile = LINKS[change["profile"]] if "profile" in change else self.link.profile
-            profile = profile.changed(**{name: float(change[name]) for name in _LINK_SLIDERS if name in change})
+            profile = with_link_values(profile, change)
         except (ValueError, OverflowError, RecursionError, InputError) as error:
             raise web.HTTPBadRequest(text=str(error)) from None
-        if change.keys() - {"repair"}:
+        switched = {name: value for name, value in change.items() if name in asdict(self._switches)}
+        if change.keys() - switched.keys():
             self.link.configure(profile)
-        if "repair" in change:
-            await asyncio.shield(self._switch_repair(change["repair"]))
+        if switched:
+            await asyncio.shield(self._switch(switched))
         return web.json_response(self._link_status())
 
-    async def _switch_repair(self, repair: bool) -> None:
+    async def _switch(self, switched: dict[str, bool]) -> None:
         async with self._switching:
-            if self.server.ready and self.receivers[-1].settings != _ours(repair):
-                await self._start_receiver(len(self.receivers) - 1, _ours(repair))
+            wanted = replace(self._switches, **switched)
+            if self.server.ready and self.receivers[-1].settings != _ours(wanted):
+                await self._start_receiver(len(self.receivers) - 1, _ours(wanted))
+            if self._sender and wanted.fec != self._switches.fec:
+                self._sender.set_fec(wanted.fec_share)
+            self._switches = wanted
 
 
-def _ours(repair: bool) -> PipelineSettings:
-    return PipelineSettings("mended", Conceal.AUTO, Repair.CRC if repair else Repair.OFF)
+def _ordinary(name: str, conceal: Conceal) -> PipelineSettings:
+    """Like most players, it has no use for a packet that comes after its jitter buffer's wait."""
+    return PipelineSettings(name=name, conceal=conceal, repair=Repair.OFF, heal=0.0)
 
 
-def _checked(change: object) -> dict[str, Any]:
-    if not isinstance(change, dict):
-        raise InputError("the body must be a JSON object")
-    kinds = {"profile": (str,), "repair": (bool,), **dict.fromkeys(_LINK_SLIDERS, (int, float))}
-    for name, value in change.items():
-        if name not in kinds:
-            raise InputError(f"unknown control {name!r}: use {', '.join(kinds)}")
-        if type(value) not in kinds[name] or (name == "profile" and value not in LINKS):
-            raise InputError(f"{name} cannot be {value!r}")
-    return change
+def _ours(switches: Switches) -> PipelineSettings:
+    return PipelineSettings(
+        name="mended",
+        conceal=Conceal.AUTO,
+        repair=Repair.CRC if switches.repair else Repair.OFF,
+        learns_latency=True,
+        retransmission=switches.resend,
+    )

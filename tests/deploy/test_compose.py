@@ -34,6 +34,16 @@ def test_profiles_add_to_the_five_services():
     assert set(compose.services("ffmpeg")) - plain == {"ffmpeg", "raw-link", "raw-receiver"}
 
 
+def test_variables_turn_on_resends_repair_packets_and_delay():
+    plain = compose.services()
+    assert "--feedback" not in plain["receiver"]["command"] and "--delay" not in plain["link"]["command"]
+    assert plain["sender"]["command"][-2:] == ["--fec", "0"]
+    chosen = compose.services(FEEDBACK="nack", FEC="15%", LINK_DELAY="75ms")
+    assert chosen["receiver"]["command"][-2:] == ["--feedback", "nack"]
+    assert chosen["sender"]["command"][-2:] == ["--fec", "15%"]
+    assert chosen["link"]["command"][-2:] == ["--delay", "75ms"]
+
+
 def test_every_service_is_confined_and_every_image_pinned():
     services = compose.services("*")
     for name, service in services.items():

@@ -152,10 +152,18 @@ def test_the_page_shows_three_pictures_in_step_and_drives_the_link(tmp_path):
         wait_for(lambda: client.metric("rtpmend_frames_total", stream="mended", state="concealed") > concealed + 10)
         assert client.metric("rtpmend_packets_total", stream="mended", state="repaired") == repaired
 
+        page.get_by_label("Round trip").fill("5")
+        wait_for(lambda: status(client)["link"]["round_trip"] == 0.15)
+        page.get_by_role("switch", name="Resend").click()
+        page.get_by_role("switch", name="FEC").click()
+        wait_for(lambda: status(client)["link"]["resend"] and status(client)["link"]["fec"])
+
         page.get_by_label("Preset").select_option("lossy")
         expect(page.locator("output[for=loss]")).to_have_text("3%")
 
         for body in ('{"ber": 2}', '{"ber": NaN}', '{"ber": "1"}', '{"bre": 0}', '{"profile": "x"}', "[]", "{"):
+            assert client.request("POST", "/demo/link", body, JSON).status == 400, body
+        for body in ('{"round_trip": 2}', '{"round_trip": NaN}', '{"fec": 1}'):
             assert client.request("POST", "/demo/link", body, JSON).status == 400, body
         assert client.request("POST", "/demo/link", '{"loss": 1}', {"Content-Type": "text/plain"}).status == 415
         foreign = {**JSON, "Origin": "https://other.example"}

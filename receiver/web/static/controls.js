@@ -22,7 +22,12 @@ const SLIDERS = {
     stops: [0, 0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.1, 0.2],
     words: (value) => (value ? `${Number((100 * value).toPrecision(2))}%` : "none"),
   },
+  round_trip: {
+    stops: [0, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.45, 0.6],
+    words: (value) => `${Math.round(1000 * value)} ms`,
+  },
 };
+const SWITCHES = ["repair", "resend", "fec"];
 
 export class Controls {
   #form;
@@ -30,10 +35,12 @@ export class Controls {
 
   constructor(form, profiles) {
     this.#form = form;
-    const { profile, repair } = form.elements;
+    const { profile } = form.elements;
     profile.replaceChildren(...profiles.map((name) => new Option(name)));
     profile.onchange = () => this.#send({ profile: profile.value });
-    repair.onchange = () => this.#send({ repair: repair.checked });
+    for (const name of SWITCHES) {
+      form.elements[name].onchange = () => this.#send({ [name]: form.elements[name].checked });
+    }
     for (const [name, { stops }] of Object.entries(SLIDERS)) {
       const slider = Object.assign(form.elements[name], { min: 0, max: stops.length - 1 });
       slider.oninput = () => {
@@ -51,9 +58,9 @@ export class Controls {
   }
 
   #follow(link) {
-    const { profile, repair } = this.#form.elements;
+    const { profile } = this.#form.elements;
     if (profile.value !== link.profile && document.activeElement !== profile) profile.value = link.profile;
-    repair.checked = link.repair;
+    for (const name of SWITCHES) this.#form.elements[name].checked = link[name];
     setText(this.#form.querySelector("#profile-summary"), link.summary);
     for (const [name, { stops }] of Object.entries(SLIDERS)) {
       const distances = stops.map((stop) => Math.abs(stop - link[name]));
