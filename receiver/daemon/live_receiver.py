@@ -1,4 +1,4 @@
-"""Joins a live input to the core, and the core's feedback to the way back."""
+"""Joins a live input to its pipeline, and sends the pipeline's RTCP feedback through it."""
 
 from __future__ import annotations
 
@@ -45,23 +45,23 @@ class LiveReceiver:
         counts: InputCounts,
         on_refusal: Callable[[InputError], None] | None = None,
     ) -> None:
-        self._config, self._counts = config, counts
-        self._core = LiveStream(config.pipeline, on_frame, stats)
+        self._config = config
+        self._counts = counts
+        self._pipeline = LiveStream(config.pipeline, on_frame, stats)
         self._is_allowed = functools.lru_cache(maxsize=256)(self._check_allowed)
         self._cleanup = contextlib.AsyncExitStack()
+        self._cleanup.push_async_callback(self._pipeline.close)  # its worker has been started
         self._input = live_input(config, self._describe, self._count_session, on_refusal)
 
     async def start(self) -> None:
         """The port is claimed first, so that a fault shows at once and packets wait while the worker loads."""
         await self._input.open()
-        config = self._config
-        self._feedback = Feedback(self._core, config.feedback, target=self._input.feedback_target)
-        self._cleanup.push_async_callback(self._core.close)
-        await self._core.start()
+        self._feedback = Feedback(self._pipeline, self._config.feedback, target=self._input.feedback_target)
+        await self._pipeline.start()
         self._input.start(self._deliver)
         self._cleanup.push_async_callback(self._input.close)
         if self._feedback.kinds:
-            self._cleanup.callback(self._say_goodbye)
+            self._cleanup.callback(self._send_bye)
             self._cleanup.callback(asyncio.create_task(self._send_feedback()).cancel)
 
     async def close(self) -> None:
@@ -74,7 +74,7 @@ class LiveReceiver:
         for warning in description.warnings:
             log.warning("%s", warning)
         given = self._config.pipeline.parameter_sets  # from --sdp, for a camera whose own are missing or wrong
-        self._core.describe(description.payload_types, given or description.parameter_sets)
+        self._pipeline.describe(description.payload_types, given or description.parameter_sets)
 
     def _count_session(self) -> None:
         self._counts.rtsp_sessions += 1
@@ -90,18 +90,19 @@ class LiveReceiver:
             self._counts.refused += 1
             return
         if not on_rtcp_port:
-            self._core.push(datagram)
+            self._pipeline.push(datagram)
         self._feedback.receive(datagram, on_rtcp_port)
 
     async def _send_feedback(self) -> None:
-        feedback, before = self._feedback, self._counts.feedback.copy()
+        feedback = self._feedback
+        of_earlier_inputs = self._counts.feedback.copy()
         interval = _REPORTS_ONLY_POLL_INTERVAL if feedback.kinds == {FeedbackKind.REPORTS} else POLL_INTERVAL
         while True:
             await asyncio.sleep(interval)
             if outgoing := feedback.poll(time.monotonic()):
                 self._input.send(outgoing)
-                self._counts.feedback = before + Counter(feedback.sent)
+                self._counts.feedback = of_earlier_inputs + Counter(feedback.sent)
 
-    def _say_goodbye(self) -> None:
+    def _send_bye(self) -> None:
         if outgoing := self._feedback.goodbye(time.monotonic()):
             self._input.send(outgoing)
