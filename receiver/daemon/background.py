@@ -14,7 +14,8 @@ Result = TypeVar("Result")
 
 class BackgroundLoop:
     def __enter__(self) -> Self:
-        self._loop, self._ending = uvloop.new_event_loop(), asyncio.Event()
+        self._loop = uvloop.new_event_loop()
+        self._ending = asyncio.Event()
         self._thread = threading.Thread(target=self._serve, name="rtpmend loop", daemon=True)
         self._thread.start()
         return self

@@ -65,10 +65,7 @@ class Config:
 
 
 def _defaults() -> Settings:
-    return {
-        key: () if option.many else None if option.default is None else option.parse(option.default, key)
-        for key, option in OPTIONS.items()
-    }
+    return {key: option.parsed_default() for key, option in OPTIONS.items()}
 
 
 def _check_scheme(text: str) -> None:
@@ -117,7 +114,9 @@ def _stream(name: str, settings: Settings) -> StreamConfig:
         name=name,
         input=input_config(settings, name),
         outputs=settings["output"],
-        output_settings=OutputSettings(settings["overwrite"], settings["segment"], settings["output-bitrate"]),
+        output_settings=OutputSettings(
+            overwrite=settings["overwrite"], segment=settings["segment"], bitrate=settings["output-bitrate"]
+        ),
         report=settings["report"] and for_stream(settings["report"], name),
         frames=settings["frames"],
         playout=settings["playout"],
@@ -140,20 +139,26 @@ def _web(settings: Settings, live: bool) -> WebSettings | None:
     )
 
 
+def _claims(stream: StreamConfig) -> list[str]:
+    """The files, URLs and ports that a stream needs for itself alone."""
+    source = stream.input.source
+    written = [for_stream(spec, stream.name) for spec in stream.outputs if spec != NONE]
+    if stream.report:
+        written.append(stream.report)
+    claims = [(redact(spec) if "://" in spec or spec == "-" else os.path.realpath(spec)) for spec in written]
+    if isinstance(source, FileSource) and source.path != "-" and os.path.realpath(source.path) in claims:
+        raise InputError(f"{source} is the input, so it cannot be written to")
+    if isinstance(source, UdpSource) and source.port and not source.is_multicast:
+        claims.append(str(UdpSource(source.host, source.port)))
+    return claims
+
+
 def _check_clashes(streams: list[StreamConfig]) -> None:
     users: dict[str, str] = {}
     for stream in streams:
-        source = stream.input.source
-        if isinstance(source, FileSource) and len(streams) > 1:
+        if isinstance(stream.input.source, FileSource) and len(streams) > 1:
             raise InputError(f"stream {stream.name!r} reads a file, which runs alone: choose it with --name")
-        written = [for_stream(spec, stream.name) for spec in stream.outputs if spec != NONE]
-        written += [stream.report] if stream.report else []
-        claims = [(redact(spec) if "://" in spec or spec == "-" else os.path.realpath(spec)) for spec in written]
-        if isinstance(source, FileSource) and source.path != "-" and os.path.realpath(source.path) in claims:
-            raise InputError(f"{source} is the input, so it cannot be written to")
-        if isinstance(source, UdpSource) and source.port and not source.is_multicast:
-            claims.append(str(UdpSource(source.host, source.port)))
-        for claim in claims:
+        for claim in _claims(stream):
             if users.get(claim) == stream.name:
                 raise InputError(f"output {claim} is given twice")
             if (user := users.setdefault(claim, stream.name)) != stream.name:
@@ -171,18 +176,25 @@ def _chosen_tables(file: ConfigFile, name: str | None) -> dict[str, Settings]:
     return {name: file.streams[name]}
 
 
+def _overrides(flags: Mapping[str, object], environment: Mapping[str, str]) -> Settings:
+    """The settings that win over the file's."""
+    settings: Settings = {}
+    for key, option in OPTIONS.items():
+        if key in flags:
+            settings[key] = option.parse(flags[key], f"--{key}")
+        elif text := environment.get(option.variable, "").strip():
+            settings[key] = option.parse_variable(text)
+    return settings
+
+
 def load(
     flags: Mapping[str, object], environment: Mapping[str, str], path: str | None = None, name: str | None = None
 ) -> Config:
     """`flags` has only those that were given. `name` picks one stream of the file, or names the only one."""
     file = config_file.read(path) if path else ConfigFile()
-    overrides: Settings = {
-        key: option.parse_variable(text)
-        for key, option in OPTIONS.items()
-        if key not in flags and (text := environment.get(option.variable, "").strip())
-    }
-    overrides |= {key: OPTIONS[key].parse(value, f"--{key}") for key, value in flags.items()}
-    common, tables = _defaults() | file.common, _chosen_tables(file, name)
+    overrides = _overrides(flags, environment)
+    common = _defaults() | file.common
+    tables = _chosen_tables(file, name)
     if "input" in overrides and len(tables) > 1:
         raise InputError(f"one input cannot replace those of the {len(tables)} streams in {path}: add --name")
     streams = {}
@@ -203,5 +215,9 @@ def load(
     settings = common | overrides
     live = not any(isinstance(stream.input.source, FileSource) for stream in streams.values())
     return Config(
-        streams, _web(settings, live), settings["http"] is None, settings["log-level"], settings["log-format"]
+        streams=streams,
+        web=_web(settings, live),
+        web_port_is_default=settings["http"] is None,
+        log_level=settings["log-level"],
+        log_format=settings["log-format"],
     )

@@ -45,23 +45,27 @@ def _decode(data: bytes) -> str:
     return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
 
 
+def _syntax_hint(line: str) -> str:
+    if re.search("[\u201c\u201d\u2018\u2019]", line):
+        return "; use straight quotes, not curly ones"
+    if re.search("[\u00a0\u200b\ufeff]", line):
+        return "; the line holds a no-break or invisible space"
+    if line.startswith("```"):
+        return "; remove the ``` lines that came with the copied text"
+    if "\\" in line:
+        return "; put a value with backslashes in single quotes"
+    if re.match(r"""[^=#]+=\s*[^"'\s\[{]""", line):
+        return "; text goes in quotes, and so does a number with a unit"
+    return ""
+
+
 def _parse_toml(text: str) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         # The line itself is not quoted, since it may hold a password.
         at = re.search(r"line ([0-9]+)", str(error))
-        line, hint = text.split("\n")[int(at[1]) - 1] if at else "", ""
-        if re.search("[\u201c\u201d\u2018\u2019]", line):
-            hint = "; use straight quotes, not curly ones"
-        elif re.search("[\u00a0\u200b\ufeff]", line):
-            hint = "; the line holds a no-break or invisible space"
-        elif line.startswith("```"):
-            hint = "; remove the ``` lines that came with the copied text"
-        elif "\\" in line:
-            hint = "; put a value with backslashes in single quotes"
-        elif re.match(r"""[^=#]+=\s*[^"'\s\[{]""", line):
-            hint = "; text goes in quotes, and so does a number with a unit"
+        hint = _syntax_hint(text.split("\n")[int(at[1]) - 1]) if at else ""
         raise InputError(f"not valid TOML: {error}{hint}") from None
     except (RecursionError, ValueError):
         raise InputError("not valid TOML: a value is too long or too deeply nested") from None

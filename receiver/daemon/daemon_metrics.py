@@ -13,7 +13,8 @@ from receiver.packets.feedback import FeedbackKind
 
 class DaemonCollector(Collector):
     def __init__(self, streams: Mapping[str, Stream], reloads: Mapping[str, int]) -> None:
-        self._streams, self._reloads = streams, reloads
+        self._streams = streams
+        self._reloads = reloads
 
     def collect(self) -> Iterator[Metric]:
         refused = CounterMetricFamily(

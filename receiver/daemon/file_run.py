@@ -16,6 +16,7 @@ from receiver.daemon.report import Report
 from receiver.daemon.signals import STOP_SIGNALS
 from receiver.daemon.totals import Totals
 from receiver.frame import Frame
+from receiver.inputs.input import FileInput
 from receiver.inputs.locations import FileSource
 from receiver.inputs.media_file import MediaFile, StoppedError
 from receiver.outputs.group import Outputs
@@ -28,7 +29,8 @@ log = logging.getLogger(__name__)
 
 class FileRun:
     def __init__(self, config: Config, stream: StreamConfig) -> None:
-        self._config, self._stream = config, stream
+        self._config = config
+        self._stream = stream
         self._stats = Stats()
         self._stopped = False
         self._totals = Totals(self._stats)
@@ -45,10 +47,10 @@ class FileRun:
         started = time.monotonic()
         # A broken pipe means that the reader of standard output has seen enough.
         with contextlib.suppress(StoppedError, BrokenPipeError), contextlib.ExitStack() as stack:
-            recording = self._open(stack)
+            file = self._open(stack)
             with Pipeline(self._stream.input.pipeline, self._on_frame, self._stats) as pipeline:
                 gc.freeze()
-                self._play(recording, pipeline)
+                self._play(file, pipeline)
         for warning in self._warnings:
             log.warning("%s", warning)
         log.info("%s; took %.1f s", self._totals.summary(), time.monotonic() - started)
@@ -57,10 +59,12 @@ class FileRun:
         self._stopped = True
         signal.signal(number, signal.SIG_DFL)  # a second one does not wait
 
-    def _open(self, stack: contextlib.ExitStack) -> MediaFile:
-        config, stream, source = self._config, self._stream, self._stream.input.source
+    def _open(self, stack: contextlib.ExitStack) -> FileInput:
+        config = self._config
+        stream = self._stream
+        source = self._stream.input.source
         assert isinstance(source, FileSource)
-        recording = stack.enter_context(
+        file = stack.enter_context(
             MediaFile(source, stream.input.description, stream.input.stream_number, lambda: self._stopped)
         )
         outputs = stack.enter_context(Outputs(stream.name, stream.outputs, stream.output_settings, live=False))
@@ -75,10 +79,10 @@ class FileRun:
             stack.enter_context(serving_in_background(config.web, stream.name, self._stats, outputs))
         elif not stream.outputs and not stream.report:
             log.info("no --output is given, so the frames are only counted")
-        wanted = config.log_format == "text" and log.isEnabledFor(logging.INFO)
-        show = stack.enter_context(progress_bar(recording.size, wanted))
-        self._writers.append(lambda frame: show(recording.position, f"{self._totals.frames} frames"))
-        return recording
+        wants_bar = config.log_format == "text" and log.isEnabledFor(logging.INFO)
+        show = stack.enter_context(progress_bar(file.size, wants_bar))
+        self._writers.append(lambda frame: show(file.position, f"{self._totals.frames} frames"))
+        return file
 
     def _finish_report(self, report: Report) -> None:
         if report.rows:
@@ -86,12 +90,12 @@ class FileRun:
         else:
             report.close()
 
-    def _play(self, recording: MediaFile, pipeline: Pipeline) -> None:
+    def _play(self, file: FileInput, pipeline: Pipeline) -> None:
         with contextlib.suppress(StoppedError):
-            for _ in play(recording, pipeline):
+            for _ in play(file, pipeline):
                 if self._stopped:
                     break
-        self._warnings = recording.warnings()
+        self._warnings = file.warnings()
         if self._is_complete:
             return  # the rest is not wanted, and the reading may have stopped in the middle of a picture
         try:

@@ -63,7 +63,8 @@ def _message(record: logging.LogRecord) -> str:
 class TextFormat(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         level = f"{record.levelname.lower()}: " if record.levelno != logging.INFO else ""
-        message, stream = _message(record), current_stream.get()
+        message = _message(record)
+        stream = current_stream.get()
         place = f"[{stream}] " if stream else ""
         held = f" (and {count} more like it)" if (count := getattr(record, "suppressed", 0)) else ""
         line = _CONTROL_CHARACTER.sub(lambda match: repr(match[0])[1:-1], f"rtpmend: {level}{place}{message}{held}")

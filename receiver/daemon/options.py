@@ -12,7 +12,8 @@ from receiver.settings import Conceal, PipelineSettings, Repair
 from receiver.web.settings import WebSettings
 from wire.errors import InputError
 
-_PIPELINE, _WEB = PipelineSettings(), WebSettings()
+_PIPELINE = PipelineSettings()
+_WEB = WebSettings()
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,11 @@ class Option:
             return tuple(map(self.parse_one, items))
         except ValueError as error:
             raise InputError(f"{where} {error}") from None
+
+    def parsed_default(self) -> object:
+        if self.many:
+            return ()
+        return None if self.default is None else self.parse(self.default, self.key)
 
     def parse_variable(self, text: str) -> object:
         try:

@@ -31,13 +31,13 @@ def file_frames(config: InputConfig, source: FileSource, warnings: list[str]) ->
     """Adds to `warnings` at the file's end."""
     waiting: deque[Frame] = deque()
     with (
-        MediaFile(source, config.description, config.stream_number) as recording,
+        MediaFile(source, config.description, config.stream_number) as file,
         Pipeline(config.pipeline, lambda frame: waiting.append(frame.detached())) as pipeline,
     ):
-        for _ in play(recording, pipeline):
+        for _ in play(file, pipeline):
             while waiting:
                 yield _owned(waiting.popleft())
-        warnings += recording.warnings()
+        warnings += file.warnings()
         try:
             pipeline.finish()
         except InputError:

@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 MAX_THREADS = 2 * MAX_STREAMS + 8
 
 
-def _tell_systemd(state: str) -> None:
+def _notify_systemd(state: str) -> None:
     """sd_notify(3), for a unit of Type=notify."""
     if path := os.environ.get("NOTIFY_SOCKET"):
         with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sock:
@@ -65,7 +65,8 @@ class Daemon:
     """`load` reads the configuration again; it is None where there is no file."""
 
     def __init__(self, config: Config, load: Callable[[], Config] | None) -> None:
-        self._config, self._load = config, load
+        self._config = config
+        self._load = load
         self._streams: dict[str, Stream] = {}
         self._server: WebServer | None = None
         self._reloads = {"applied": 0, "failed": 0}
@@ -121,7 +122,7 @@ class Daemon:
         if self._server:
             self._server.ready = True
         self._running = True
-        _tell_systemd("READY=1")
+        _notify_systemd("READY=1")
         log.info("ready")
         while True:
             await self._reload_asked.wait()
@@ -138,11 +139,12 @@ class Daemon:
 
         async def open_outputs() -> None:
             # One stream from flags has somebody waiting at a terminal; a file's streams keep trying.
-            create = functools.partial(Stream, config, self._on_complete, None if self._load else self._on_refusal)
+            on_refusal = None if self._load else self._on_refusal
+            create = functools.partial(Stream, config, self._on_complete, on_refusal)
             # Loading an output's library must not stall running streams. At the start, the file's order is kept.
             self._streams[name] = await asyncio.to_thread(create) if self._running else create()
 
-        await _to_the_end(open_outputs())
+        await _uncancelled(open_outputs())
         stream = self._streams[name]
         if self._server:
             self._server.add_stream(name, stream.stats, stream.outputs)
@@ -155,20 +157,21 @@ class Daemon:
     async def _remove(self, name: str) -> None:
         stream = self._streams.pop(name)
         try:
-            await _to_the_end(stream.close())
+            await _uncancelled(stream.close())
         finally:
             if self._server:
                 await self._server.remove_stream(name)
 
     async def _change(self, name: str) -> None:
-        stream, wanted = self._streams[name], self._config.streams[name]
+        stream = self._streams[name]
+        wanted = self._config.streams[name]
         if not stream.receiving:
             try:
                 await stream.start_input(wanted.input)
             except InputError:
                 await stream.start_input(stream.config.input)
                 raise
-        await _to_the_end(stream.change_outputs(wanted))
+        await _uncancelled(stream.change_outputs(wanted))
 
     async def _reload(self) -> list[InputError]:
         assert self._load is not None
@@ -181,16 +184,18 @@ class Daemon:
         if config.web != self._config.web:
             log.warning("the HTTP settings have changed, which takes effect only at the next start")
         logs.configure(config.log_level, config.log_format)
-        self._config, wanted, running = config, config.streams, self._streams
+        self._config = config
+        wanted = config.streams
+        running = self._streams
         # Every port is freed before any is claimed, so that streams can swap them.
         faults = await _for_each((name for name in running if name not in wanted), self._remove)
         moved = (name for name, stream in running.items() if stream.config.input != wanted[name].input)
-        faults += await _for_each(moved, lambda name: _to_the_end(running[name].stop_input()))
+        faults += await _for_each(moved, lambda name: _uncancelled(running[name].stop_input()))
         faults += await _for_each(running, self._change)
         return faults + await _for_each((name for name in wanted if name not in running), self._start)
 
     async def _close(self) -> list[InputError]:
-        _tell_systemd("STOPPING=1")
+        _notify_systemd("STOPPING=1")
         if self._server:
             self._server.ready = False
         try:
@@ -200,7 +205,7 @@ class Daemon:
                 await self._server.close()
 
 
-async def _to_the_end(work: Awaitable[None]) -> None:
+async def _uncancelled(work: Awaitable[None]) -> None:
     """A stop signal in the middle of a reload must not leave a recording half closed."""
     task = asyncio.ensure_future(work)
     try:

@@ -104,7 +104,8 @@ class Stream:
         self._started = True
 
     async def stop_input(self) -> None:
-        receiver, self._receiver = self._receiver, None
+        receiver = self._receiver
+        self._receiver = None
         if receiver:
             await receiver.close()
 
@@ -128,7 +129,8 @@ class Stream:
             log.info("%s", self._totals.summary())
 
     async def _replace_report(self, new: LiveReport | None) -> None:
-        old, self._report = self._report, new
+        old = self._report
+        self._report = new
         try:
             if old and self._started:
                 await asyncio.to_thread(old.finish, self._totals.as_json(), [])

@@ -32,8 +32,10 @@ def nearest(word: str, known: Iterable[str], cutoff: float = 0.0) -> str | None:
 def text(value: object) -> str:
     if not isinstance(value, str):
         raise ValueError("must be text, in quotes")
-    if not value.strip() or "\0" in value:
-        raise ValueError("must not be empty" if "\0" not in value else "must not hold a NUL character")
+    if "\0" in value:
+        raise ValueError("must not hold a NUL character")
+    if not value.strip():
+        raise ValueError("must not be empty")
     return value.strip()
 
 
@@ -54,7 +56,8 @@ def choice(*words: str) -> Callable[[object], str]:
         word = str(value).strip().lower().replace("_", "-")
         if word not in words:
             guess = nearest(word, words, cutoff=0.6)
-            raise ValueError(f"must be one of {', '.join(words)}, not {value!r}" + f"; is it {guess!r}?" * bool(guess))
+            hint = f"; is it {guess!r}?" if guess else ""
+            raise ValueError(f"must be one of {', '.join(words)}, not {value!r}{hint}")
         return word
 
     return parse

@@ -144,7 +144,8 @@ def _stage_durations(streams: list[Measured]) -> Metric:
 
 class _ReceiverCollector(Collector):
     def __init__(self, streams: Callable[[], Iterable[Measured]], ready: Callable[[], bool]) -> None:
-        self._streams, self._ready = streams, ready
+        self._streams = streams
+        self._ready = ready
         self._build = GaugeMetricFamily("rtpmend_build_info", "Versions in use.", labels=("version", "python", "av"))
         self._build.add_metric((version("rtpmend"), platform.python_version(), version("av")), 1)
 

@@ -44,17 +44,21 @@ def _flag(option: Option) -> click.Option:
         return click.Option(flags, is_flag=True, default=None, help=option.help)
     if option.key == "input":
         return click.Option(flags, metavar=option.metavar, multiple=True, callback=_one_input, help=option.help)
-    notes = " May be repeated." * option.many + f"  [default: {option.default}]" * bool(option.default)
-    return click.Option(flags, metavar=option.metavar, multiple=option.many, help=option.help + notes)
+    text = option.help
+    if option.many:
+        text += " May be repeated."
+    if option.default:
+        text += f"  [default: {option.default}]"
+    return click.Option(flags, metavar=option.metavar, multiple=option.many, help=text)
 
 
 def _list_streams(config: configuration.Config) -> None:
     stream = next(iter(config.streams.values())).input
     if isinstance(stream.source, FileSource):
-        with MediaFile(stream.source, stream.description) as recording:
-            if recording.capture is not None:
-                click.echo("\n".join(map(str, recording.capture.list_streams())))
-                for warning in recording.warnings():
+        with MediaFile(stream.source, stream.description) as file:
+            if file.capture is not None:
+                click.echo("\n".join(map(str, file.capture.list_streams())))
+                for warning in file.warnings():
                     log.warning("%s", warning)
                 return
     raise InputError(f"--list-streams needs a capture, and {stream.source} is not one")
