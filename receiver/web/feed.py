@@ -29,7 +29,8 @@ class Subscription:
     """What waits for one viewer. If it falls behind, it starts again at a keyframe."""
 
     def __init__(self, feed: Feed, room: int) -> None:
-        self.feed, self._room = feed, room
+        self.feed = feed
+        self._room = room
         self._items: deque[Any] = deque()
         self._changed = asyncio.Event()
         self._started = self._ended = False
@@ -62,7 +63,8 @@ class Feed:
 
     def __init__(self, stream: Stream, encode: Encode) -> None:
         self.subscriptions: set[Subscription] = set()
-        self._stream, self._encode = stream, encode
+        self._stream = stream
+        self._encode = encode
         self._loop = asyncio.get_running_loop()
         self._wants_keyframe = False
         self._next_keyframe_at = 0.0
@@ -106,7 +108,9 @@ class Stream:
     """A stream as the server knows it."""
 
     def __init__(self, name: str, stats: Stats, outputs: Outputs) -> None:
-        self.name, self.stats, self.outputs = name, stats, outputs
+        self.name = name
+        self.stats = stats
+        self.outputs = outputs
         self.latest: Frame | None = None
         self.viewers = {"webrtc": 0, "mjpeg": 0}
         self.closed = False
