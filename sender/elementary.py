@@ -46,11 +46,14 @@ def _frames(nals: Iterable[bytes]) -> Iterator[ElementaryFrame]:
     """libavformat's own split will not do: it cuts a picture whose slices are out of order."""
     sps_by_id: dict[int, Sps] = {}
     pps_by_id: dict[int, Pps] = {}
-    order, frame, picture_key = PictureOrder(), None, None
+    order = PictureOrder()
+    frame = None
+    picture_key = None
     first_field: SliceHeader | None = None
     leading: list[bytes] = []
     for nal in nals:
-        kind, header = h264.nal_type(nal), None
+        kind = h264.nal_type(nal)
+        header = None
         # What cannot be parsed is passed on all the same, with the picture before it.
         with contextlib.suppress(InputError):
             if kind == h264.SPS:
@@ -67,13 +70,15 @@ def _frames(nals: Iterable[bytes]) -> Iterator[ElementaryFrame]:
         # Joined files can put two IDR pictures with equal headers side by side; an SPS or AUD parts them.
         parted = any(h264.nal_type(unit) in (h264.SPS, h264.AUD) for unit in leading)
         if header and (header.picture_key != picture_key or (parted and not header.first_mb_in_slice)):
-            picture_key, count = header.picture_key, order.count(header)
+            picture_key = header.picture_key
+            count = order.count(header)
             if first_field and _completes(first_field, header):
                 first_field = None
             else:
                 if frame:
                     yield frame
-                frame, first_field = ElementaryFrame(header, count), header
+                frame = ElementaryFrame(header, count)
+                first_field = header
         if frame:
             frame.nals += [*leading, nal]
             leading = []
@@ -98,7 +103,8 @@ def read_elementary(nals: Iterable[bytes]) -> Iterator[tuple[ElementaryFrame, in
         nonlocal shown
         unshown.sort(key=lambda frame: frame.order_count)
         while len(unshown) > keep:
-            unshown.pop(0).display_index, shown = shown, shown + 1
+            unshown.pop(0).display_index = shown
+            shown = shown + 1
         while held and (index := held[0].display_index) is not None:
             yield held.popleft(), index
 

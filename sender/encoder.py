@@ -19,7 +19,8 @@ PRESETS = ("ultrafast", "superfast", "veryfast", "faster", "fast", "medium", "sl
 SLICE_GROUPS = ("dispersed", "interleaved")
 DEFAULT_CRF = 23
 DEFAULT_ROOM = Packetizer().room
-MIN_BITRATE, MAX_BITRATE = 10_000, 800_000_000  # the upper one is level 6.2's
+MIN_BITRATE = 10_000
+MAX_BITRATE = 800_000_000  # level 6.2's
 BUFFER_SECONDS = 0.3  # of the bitrate: how long a keyframe may hold up a line of just that rate
 ONE_THREAD_PIXELS = 1280 * 720  # up to here one core keeps up, and the bytes are the same on every machine
 MAX_THREADS = 8
@@ -97,8 +98,11 @@ class Encoder:
             slicing = slice_groups.x264_parameters(settings.slice_groups, width)
             self._merger = slice_groups.SliceGroupMerger(settings.slice_groups, slice_size)
         context = self._context = av.CodecContext.create("libx264", "w")
-        context.width, context.height, context.pix_fmt = width, height, "yuv420p"
-        context.time_base, context.framerate = 1 / Fraction(rate), Fraction(rate)
+        context.width = width
+        context.height = height
+        context.pix_fmt = "yuv420p"
+        context.time_base = 1 / Fraction(rate)
+        context.framerate = Fraction(rate)
         context.thread_count = 1 if width * height <= ONE_THREAD_PIXELS else min(os.cpu_count() or 1, MAX_THREADS)
         context.options = {
             "profile": "baseline" if settings.slice_groups else settings.profile,
@@ -115,7 +119,8 @@ class Encoder:
             self._open(image)
         # A decoded frame still has its old type, which x264 would obey.
         image.pict_type = PictureType.I if keyframe else PictureType.NONE
-        image.pts, image.time_base = self._count, self._context.time_base
+        image.pts = self._count
+        image.time_base = self._context.time_base
         self._count += 1
         packets = self._context.encode(image)
         if len(packets) != 1:
@@ -130,8 +135,11 @@ class Encoder:
     def _open(self, image: av.VideoFrame) -> None:
         context = self._context
         context.colorspace = image.colorspace
-        context.color_primaries, context.color_trc = image.color_primaries, image.color_trc
-        level, skips, failure = av.logging.get_level(), av.logging.get_skip_repeated(), None
+        context.color_primaries = image.color_primaries
+        context.color_trc = image.color_trc
+        level = av.logging.get_level()
+        skips = av.logging.get_skip_repeated()
+        failure = None
         av.logging.set_level(av.logging.WARNING)
         av.logging.set_skip_repeated(False)  # or an earlier encoder's complaint would hide the same one now
         try:

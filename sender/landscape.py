@@ -20,7 +20,8 @@ _CROPS = np.array(
     np.float32,
 )  # fmt: skip
 _ROOFS = ((188, 88, 60), (168, 72, 54), (206, 118, 76), (104, 108, 120), (214, 208, 196))
-_FIELD_ROWS, _FIELDS_A_ROW = 10, 14
+_FIELD_ROWS = 10
+_FIELDS_A_ROW = 14
 
 
 def road_y(x: Any) -> Any:
@@ -36,7 +37,8 @@ def noise(random: np.random.Generator, grain: int, shape: tuple[int, int] = (HEI
     field = random.standard_normal((shape[0] // grain, shape[1] // grain), np.float32)
     for axis in (1, 0):
         position = np.arange(shape[axis], dtype=np.float32) * (field.shape[axis] / shape[axis])
-        cell, part = position.astype(int), position % 1
+        cell = position.astype(int)
+        part = position % 1
         weight = np.expand_dims(part * part * (3 - 2 * part), 1 - axis)
         before = field.take(cell, axis)
         field = before + weight * (field.take(cell + 1, axis, mode="wrap") - before)
@@ -56,13 +58,15 @@ def _fields(random: np.random.Generator, x: Field, y: Field) -> tuple[Field, Fie
     row %= _FIELD_ROWS
     steps = random.uniform(0.45, 1.55, (_FIELD_ROWS, _FIELDS_A_ROW)).cumsum(axis=1)
     columns = np.arange(WIDTH)
-    number, to_hedge = np.empty((_FIELD_ROWS, WIDTH), np.int32), np.empty((_FIELD_ROWS, WIDTH), np.float32)
+    number = np.empty((_FIELD_ROWS, WIDTH), np.int32)
+    to_hedge = np.empty((_FIELD_ROWS, WIDTH), np.float32)
     for index, hedges in enumerate(steps / steps[:, -1:] * WIDTH):
         shifted = (columns + random.integers(WIDTH)) % WIDTH
         number[index] = index * _FIELDS_A_ROW + np.searchsorted(hedges, shifted)
         to_hedge[index] = np.abs(shifted[:, None] - np.append(hedges, 0)).min(axis=1)
     at = row * WIDTH + along.astype(np.int32) % WIDTH
-    field, count = number.take(at), number.max() + 1
+    field = number.take(at)
+    count = number.max() + 1
     edge = np.minimum(to_hedge.take(at), np.minimum(down, row_height - down).astype(np.float32))
 
     colours = (_CROPS[random.integers(len(_CROPS), size=count)] * random.uniform(0.92, 1.08, (count, 1))).astype("f4")
@@ -83,10 +87,12 @@ def _patch(image: Field, x: int, y: int, reach: int) -> tuple[Field, Field, Fiel
 def _house(random: np.random.Generator, image: Field, x: int, y: int) -> None:
     patch, dx, dy = _patch(image, x, y, 24)
     angle = np.arctan(road_y(x + 0.5) - road_y(x - 0.5)) + np.pi / 2 * random.integers(2)
-    length, width = random.uniform(8, 12), random.uniform(5, 7)
+    length = random.uniform(8, 12)
+    width = random.uniform(5, 7)
 
     def inside(dx: Field, dy: Field) -> tuple[Field, Field]:
-        along, across = dx * np.cos(angle) + dy * np.sin(angle), dy * np.cos(angle) - dx * np.sin(angle)
+        along = dx * np.cos(angle) + dy * np.sin(angle)
+        across = dy * np.cos(angle) - dx * np.sin(angle)
         return np.minimum(length - abs(along), width - abs(across)) + 0.5, across
 
     roof, across = inside(dx, dy)
@@ -97,10 +103,12 @@ def _house(random: np.random.Generator, image: Field, x: int, y: int) -> None:
 
 
 def _trees(random: np.random.Generator, image: Field, chance: Field) -> None:
-    reach, kinds = 14, []
+    reach = 14
+    kinds = []
     for _ in range(24):
         _, dx, dy = _patch(image, reach, reach, reach)
-        radius, leaves = random.uniform(3.5, 7.5), noise(random, 2, (2 * reach + 1,) * 2)
+        radius = random.uniform(3.5, 7.5)
+        leaves = noise(random, 2, (2 * reach + 1,) * 2)
         crown = np.clip(radius - np.hypot(dx, dy) + 0.8 * leaves, 0, 1)[..., None]
         shadow = np.clip((radius - np.hypot(dx - 4 * SHADOW[0], dy - 4 * SHADOW[1])) / 2, 0, 0.5)[..., None]
         light = 1 - 0.38 * (dx * SHADOW[0] + dy * SHADOW[1]) / radius + 0.13 * leaves
@@ -124,14 +132,19 @@ def paint(seed: int = 4) -> NDArray[np.uint8]:
         distance: Field = (y - course(x)) / np.hypot(1, course(x + 0.5) - course(x - 0.5))
         return distance
 
-    road, ripple = beside(road_y), noise(random, 4)
-    to_road, to_water = abs(road), abs(beside(river_y)) - 19 + 2.2 * noise(random, 40)
+    road = beside(road_y)
+    ripple = noise(random, 4)
+    to_road = abs(road)
+    to_water = abs(beside(river_y)) - 19 + 2.2 * noise(random, 40)
     woods = noise(random, 160) + 0.3 * noise(random, 40) - 0.75
     woods -= 3 * np.clip(1 - np.minimum(x, WIDTH - x) / 90, 0, 1)  # no tree is drawn across the seam
     _cover(image, (44, 72, 40), woods * 12)
 
     valley = slice(300, 680)  # the rows that the river and the road run through
-    ground, water, tarmac, grain = image[valley], to_water[valley], to_road[valley], ripple[valley, :, None]
+    ground = image[valley]
+    water = to_water[valley]
+    tarmac = to_road[valley]
+    grain = ripple[valley, :, None]
     _cover(ground, np.array((98, 140, 66), "f4") + 4 * grain, (20 - water) / 5)
     _cover(ground, np.array((198, 188, 146), "f4") + 5 * grain, (3.5 - water) / 2)
     _cover(ground, (88, 150, 150), -water)

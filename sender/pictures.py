@@ -44,7 +44,8 @@ class _Frame(NamedTuple):
 def encoded(
     source: Source, settings: EncoderSettings, room: int, wants_keyframe: threading.Event
 ) -> Generator[Picture]:
-    encoder, last_idr = None, 0
+    encoder = None
+    last_idr = 0
     with contextlib.closing(read_frames(source)) as frames:
         for image, ticks, rate in frames:
             encoder = encoder or Encoder(settings, image.width, image.height, rate, room)
@@ -109,11 +110,14 @@ def _configuration(extradata: bytes) -> tuple[list[bytes], int]:
     """The parameter sets, and the size of each NAL unit's length field (0: start codes). ISO/IEC 14496-15, 5.3.3."""
     if len(extradata) < 7 or extradata[0] != 1:
         return h264.split_annex_b(extradata), 0
-    nals, at = [], 5
+    nals = []
+    at = 5
     for count_mask in (0x1F, 0xFF):
-        count, at = int.from_bytes(extradata[at : at + 1]) & count_mask, at + 1
+        count = int.from_bytes(extradata[at : at + 1]) & count_mask
+        at = at + 1
         for _ in range(count):
-            start, at = at + 2, at + 2 + int.from_bytes(extradata[at : at + 2])
+            start = at + 2
+            at = start + int.from_bytes(extradata[at:start])
             nals.append(extradata[start:at])
     return nals, (extradata[4] & 3) + 1
 
@@ -121,9 +125,11 @@ def _configuration(extradata: bytes) -> tuple[list[bytes], int]:
 def _split(data: bytes, length_bytes: int) -> list[bytes]:
     if not length_bytes:
         return h264.split_annex_b(data)
-    nals, at = [], 0
+    nals = []
+    at = 0
     while at < len(data):
-        start, at = at + length_bytes, at + length_bytes + int.from_bytes(data[at : at + length_bytes])
+        start = at + length_bytes
+        at = start + int.from_bytes(data[at:start])
         nals.append(data[start:at])
     return nals
 

@@ -16,7 +16,8 @@ STOP_TIMEOUT = 2.0  # seconds; a stalled camera or pipe must not keep us from ex
 async def read_ahead(items: Generator[Item], depth: int) -> AsyncGenerator[Item]:
     loop = asyncio.get_running_loop()
     ready: asyncio.Queue[tuple[Item] | Exception | None] = asyncio.Queue()
-    room, stopping = threading.Semaphore(depth), threading.Event()
+    room = threading.Semaphore(depth)
+    stopping = threading.Event()
 
     def hand_over(result: tuple[Item] | Exception | None) -> None:
         with contextlib.suppress(RuntimeError):  # the loop has closed

@@ -29,7 +29,9 @@ def _colour(red: float, green: float, blue: float) -> Colour:
     return 16 + luma * 219 / 255, 128 + (blue - luma) * 0.496, 128 + (red - luma) * 0.627
 
 
-_DARK, _WHITE, _WOOD = _colour(18, 26, 32), _colour(244, 244, 240), _colour(170, 110, 60)
+_DARK = _colour(18, 26, 32)
+_WHITE = _colour(244, 244, 240)
+_WOOD = _colour(170, 110, 60)
 _PAINTS = [_colour(*rgb) for rgb in ((214, 40, 36), (240, 240, 236), (36, 96, 204), (248, 196, 30), (240, 124, 28))]
 _TURBINES = ((290, 480), (880, 595), (1010, 625), (1480, 290), (1610, 330))
 
@@ -46,7 +48,8 @@ def _planes(i420: NDArray[Any]) -> list[NDArray[Any]]:
 
 def _sample(tiled: NDArray[np.uint16], x: float, y: float, out: NDArray[np.uint8]) -> None:
     """Bilinear, in sixteenths of a pixel."""
-    (left, across), (top, down) = divmod(int(x * 16), 16), divmod(int(y * 16), 16)
+    (left, across) = divmod(int(x * 16), 16)
+    (top, down) = divmod(int(y * 16), 16)
     window = tiled[top : top + out.shape[0] + 1, left : left + out.shape[1] + 1]
     rows = window[:-1] * (16 - down) + window[1:] * down
     out[:] = rows[:, :-1] * (16 - across) + rows[:, 1:] * across + 128 >> 8
@@ -56,20 +59,25 @@ class _Canvas:
     """One picture, drawn on in the ground's coordinates."""
 
     def __init__(self, i420: NDArray[np.uint8], left: float, top: float) -> None:
-        self._planes, self.left, self.top = _planes(i420), left, top
+        self._planes = _planes(i420)
+        self.left = left
+        self.top = top
         self.height, self.width = self._planes[0].shape
 
     def patch(self, x: float, y: float, reach: float, angle: float = 0.0) -> _Patch | None:
         x, y = (x - self.left + reach) % WIDTH - reach, y - self.top
-        left, right = max(0, int(x - reach) & ~1), min(self.width, int(x + reach) + 2 & ~1)
-        top, bottom = max(0, int(y - reach) & ~1), min(self.height, int(y + reach) + 2 & ~1)
+        left = max(0, int(x - reach) & ~1)
+        right = min(self.width, int(x + reach) + 2 & ~1)
+        top = max(0, int(y - reach) & ~1)
+        bottom = min(self.height, int(y + reach) + 2 & ~1)
         if left >= right or top >= bottom:
             return None
         dx = np.arange(left, right, dtype=np.float32) - float(x)
         dy = np.arange(top, bottom, dtype=np.float32)[:, None] - float(y)
         luma, *chroma = self._planes
         views = [luma[top:bottom, left:right], *(c[top // 2 : bottom // 2, left // 2 : right // 2] for c in chroma)]
-        cos, sin = math.cos(angle), math.sin(angle)
+        cos = math.cos(angle)
+        sin = math.sin(angle)
         return _Patch(views, dx * cos + dy * sin, dy * cos - dx * sin)
 
 
@@ -77,7 +85,9 @@ class _Patch:
     """The pixels round an object, with their offsets along it and across it."""
 
     def __init__(self, views: list[NDArray[np.uint8]], along: Field, across: Field) -> None:
-        self._views, self.along, self.across = views, along, across
+        self._views = views
+        self.along = along
+        self.across = across
 
     def box(self, length: float, width: float, ahead: float = 0.0) -> Field:
         depth: Field = np.minimum(length - abs(self.along - ahead), width - abs(self.across))
@@ -97,7 +107,8 @@ def _heading(course: Any, x: float, forwards: bool) -> float:
 
 def _traffic(canvas: _Canvas, time: float) -> None:
     for index in range(14):
-        forwards, lorry = index % 2 == 0, index % 5 == 3
+        forwards = index % 2 == 0
+        lorry = index % 5 == 3
         x = index * 137 + 40 * math.sin(index * 5) + time * (72 if forwards else -58)
         if car := canvas.patch(x, road_y(x) + (4.8 if forwards else -4.8), 16, _heading(road_y, x, forwards)):
             length = 12 if lorry else 6.5
@@ -113,7 +124,8 @@ def _boats(canvas: _Canvas, time: float) -> None:
     for index in range(5):
         forwards = index % 2 == 0
         x = 330 + index * 390 + time * (24 if forwards else -15)
-        y, turn = river_y(x) + (6 if forwards else -6), _heading(river_y, x, forwards)
+        y = river_y(x) + (6 if forwards else -6)
+        turn = _heading(river_y, x, forwards)
         if boat := canvas.patch(x, y, 30, turn):
             road = _heading(road_y, x, True)
             off_road = (y - road_y(x)) * math.cos(road) + boat.along * math.sin(turn - road)

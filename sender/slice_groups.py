@@ -133,7 +133,9 @@ def _needed_starts(parser: SliceParser, groups: Array, addresses: Array) -> list
 
 def _splits(weights: Array, share: float) -> list[int]:
     """Where to cut `weights` into parts of a little under `share` of their sum. At least once, if there are two."""
-    limit, splits, load = 0.95 * share * int(weights.sum()), [], 0
+    limit = 0.95 * share * int(weights.sum())
+    splits = []
+    load = 0
     for index, weight in enumerate(weights.tolist()):
         if index and load + weight > limit:
             splits.append(index)

@@ -31,14 +31,18 @@ SCENE = "scene"
 LAVFI = "lavfi:"
 DEFAULT_RATE = Fraction(30)
 MAX_RATE = 1000
-MIN_SIDE, MAX_SIDE = 16, 8192  # H.264's highest level ends at 8192x4320
+MIN_SIDE = 16
+MAX_SIDE = 8192  # H.264's highest level ends at 8192x4320
 NETWORK_TIMEOUT = 10.0  # seconds of silence from a URL
 LIVE_PROBE_MICROSECONDS = 100_000  # libavformat's own five seconds would stay in a pipe as delay
 
 _CAMERA_FORMATS = ("v4l2", "video4linux2", "avfoundation", "dshow", "x11grab", "xcbgrab", "kmsgrab", "fbdev")
 _LIVE_URL = re.compile(r"(rtsps?|rtp|udp|srt|rtmps?|tcp)://", re.IGNORECASE)
 _TEXT_FORMATS = ("tty", "bin", "xbin", "adf", "idf")  # libavformat draws text files as video
-_BT601, _RGB, _UNSTATED = 6, 0, 2  # matrix_coefficients (Table E-5)
+# matrix_coefficients (Table E-5)
+_BT601 = 6
+_RGB = 0
+_UNSTATED = 2
 _SCALABLE_MATRICES = (_RGB, 1, _UNSTATED, 4, 5, _BT601, 7, 9)
 
 
@@ -91,11 +95,14 @@ def _is(test: Callable[[Path], bool], name: str) -> bool:
 
 @contextlib.contextmanager
 def open_video(source: Source) -> Iterator[tuple[InputContainer, av.VideoStream]]:
-    name, format_name, options = source.name, source.format, dict(source.options)
+    name = source.name
+    format_name = source.format
+    options = dict(source.options)
     if source.is_live or name == "-" or _is(Path.is_fifo, name):
         options.setdefault("analyzeduration", str(LIVE_PROBE_MICROSECONDS))
     if name.startswith(LAVFI):
-        name, format_name = name.removeprefix(LAVFI), "lavfi"
+        name = name.removeprefix(LAVFI)
+        format_name = "lavfi"
     elif name == "-":
         name = "pipe:0"
     elif source.is_camera:
@@ -168,7 +175,8 @@ def frame_count(source: Source) -> int | None:
 
 def laps(source: Source, read_lap: Callable[[Timeline], Generator[Item]]) -> Generator[Item]:
     """Once through the source, or round and round, up to its limit of frames."""
-    timeline, count = Timeline(), 0
+    timeline = Timeline()
+    count = 0
     while True:
         before = count
         with contextlib.closing(read_lap(timeline)) as lap:
@@ -187,7 +195,8 @@ def read_frames(source: Source) -> Generator[SourceFrame]:
     size = source.size
 
     def generated(timeline: Timeline) -> Generator[SourceFrame]:
-        rate, view = source.rate or DEFAULT_RATE, scene.Scene(*size or scene.DEFAULT_SIZE)
+        rate = source.rate or DEFAULT_RATE
+        view = scene.Scene(*size or scene.DEFAULT_SIZE)
         for index in itertools.count():
             image = av.VideoFrame.from_ndarray(view.render(float(index / rate)), format="yuv420p")
             image.colorspace = _BT601

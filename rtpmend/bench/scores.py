@@ -38,7 +38,8 @@ def block_errors(picture: Plane, original: Plane) -> Array:
 
 def ssims(pictures: Iterable[Plane], originals: Iterable[Plane]) -> list[float]:
     """By FFmpeg's filter: windows of 8x8, four pixels apart."""
-    graph, values = av.filter.Graph(), []
+    graph = av.filter.Graph()
+    values = []
     inputs: list[av.filter.context.FilterContext] = []
     for index, pair in enumerate(zip(pictures, originals, strict=True)):
         if not inputs:

@@ -27,7 +27,8 @@ from wire.rtp import CLOCK_RATE
 
 RATE = 30  # every clip is sent at this rate, whatever its own
 TICKS = CLOCK_RATE // RATE
-_SSRC, _FIRST_SEQ = 0x5EED_CAFE, 1000
+_SSRC = 0x5EED_CAFE
+_FIRST_SEQ = 1000
 
 
 class Coded(NamedTuple):
@@ -62,7 +63,8 @@ def encode(
 ) -> list[Coded]:
     if b_pictures:
         return _encode_reordered(clip, settings, b_pictures, room)
-    encoder, coded = None, []
+    encoder = None
+    coded = []
     for index, image in enumerate(map(_image, clip)):
         encoder = encoder or Encoder(settings, image.width, image.height, Fraction(RATE), room)
         coded.append(Coded(index, encoder.encode(image).nals))
@@ -75,14 +77,17 @@ def _encode_reordered(clip: Iterable[Plane], settings: EncoderSettings, b_pictur
     slicing = f"slice-max-size={room if settings.slice_size is None else settings.slice_size}"
     structure = f"keyint={settings.keyint or RATE}:scenecut=0:bframes={b_pictures}:b-adapt=0"
     context = av.CodecContext.create("libx264", "w")
-    context.pix_fmt, context.thread_count = "yuv420p", 1
-    context.time_base, context.framerate = Fraction(1, RATE), Fraction(RATE)
+    context.pix_fmt = "yuv420p"
+    context.thread_count = 1
+    context.time_base = Fraction(1, RATE)
+    context.framerate = Fraction(RATE)
     parameters = ":".join([quality, slicing, structure])
     context.options = {"profile": settings.profile, "preset": settings.preset, "x264-params": parameters}
     packets = []
     for index, image in enumerate(map(_image, clip)):
         if not index:
-            context.width, context.height = image.width, image.height
+            context.width = image.width
+            context.height = image.height
         image.pts = index
         packets += context.encode(image)
     return [
@@ -108,7 +113,8 @@ def packetize(coded: Iterable[Coded], tagged: bool, packet_size: int = DEFAULT_P
 
 def damage(pictures: Sequence[list[Sent]], link: LinkSettings, seed: int | str) -> list[Sent]:
     """The first and the last picture are spared, so that every receiver can know how many there were."""
-    channel, packets = Channel(link, seed), []
+    channel = Channel(link, seed)
+    packets = []
     for index, picture in enumerate(pictures):
         for sent in picture:
             if 0 < index < len(pictures) - 1:

@@ -41,7 +41,8 @@ def _gilbert_elliott(text: str) -> GilbertElliott:
     return GilbertElliott(*chances) if len(chances) > 1 else GilbertElliott(chances[0], 1 - chances[0])
 
 
-CHANCE, TIME = Parsed("RATE", _chance), Parsed("TIME", values.latency)
+CHANCE = Parsed("RATE", _chance)
+TIME = Parsed("TIME", values.latency)
 
 
 def _profiles_help() -> str:

@@ -19,7 +19,8 @@ class Parsed(click.ParamType[Any]):
     """A value read by a function that raises ValueError."""
 
     def __init__(self, name: str, parse: Callable[[str], object]) -> None:
-        self.name, self._parse = name, parse
+        self.name = name
+        self._parse = parse
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         try:

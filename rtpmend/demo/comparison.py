@@ -24,7 +24,8 @@ PLAYOUT_SECONDS = 0.25
 # ... or later, up to this, while a receiver still owes it. After that, its last frame stays up, as in a player.
 PATIENCE_SECONDS = 1.0
 MAX_WAITING_FRAMES = 128
-HISTORY_STEP_SECONDS, HISTORY_LENGTH = 0.25, 120
+HISTORY_STEP_SECONDS = 0.25
+HISTORY_LENGTH = 120
 RECENT_STEPS = 4
 
 
@@ -64,7 +65,9 @@ class Comparison:
 
     def __init__(self, receivers: int, width: int, height: int, rate: Fraction) -> None:
         self.scores = [Score() for _ in range(receivers)]
-        self._width, self._height, self._rate = width, height, rate
+        self._width = width
+        self._height = height
+        self._rate = rate
         self._sent: deque[_Sent] = deque(maxlen=MAX_WAITING_FRAMES)
         self._waiting = [deque[Frame](maxlen=MAX_WAITING_FRAMES) for _ in range(receivers)]
         self._started = [False] * receivers
@@ -106,12 +109,15 @@ class Comparison:
         return round(ticks * self._rate / CLOCK_RATE)
 
     def _advance(self, receiver: int, sent: _Sent) -> None:
-        waiting, frame = self._waiting[receiver], None
+        waiting = self._waiting[receiver]
+        frame = None
         while waiting and self._lead(waiting[0], sent) <= 0:
             frame = waiting.popleft()
         if frame is not None:
-            self._started[receiver], self._matrix = True, frame.matrix
-            joined, parts = (*self._planes, self._macroblocks), (*frame.planes, frame.macroblocks)
+            self._started[receiver] = True
+            self._matrix = frame.matrix
+            joined = (*self._planes, self._macroblocks)
+            parts = (*frame.planes, frame.macroblocks)
             for whole, part in zip(joined, parts, strict=True):
                 self._part(whole, receiver)[:] = part
 

@@ -7,7 +7,8 @@ from rtpmend.demo.stage import Stage
 
 
 def summary(stage: Stage) -> str:
-    ours, scores = stage.receivers[-1], stage.comparison.scores
+    ours = stage.receivers[-1]
+    scores = stage.comparison.scores
     lines = [
         "",
         f"Packets on the link: {by_state(stage.link.counts.packets)}",

@@ -66,8 +66,10 @@ class Bottleneck:
 
     def _follow(self, trace: tuple[int, ...], size: int, now: float) -> float:
         if trace is not self._trace:
-            self._trace, self._used_bytes = trace, 0
-        period, milliseconds = trace[-1], math.ceil(now * 1000 - 1e-6)
+            self._trace = trace
+            self._used_bytes = 0
+        period = trace[-1]
+        milliseconds = math.ceil(now * 1000 - 1e-6)
         # An opportunity at exactly the period belongs to the lap that it ends.
         laps = max(0, milliseconds - 1) // period
         first = laps * len(trace) + bisect.bisect_left(trace, milliseconds - laps * period)

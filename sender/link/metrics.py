@@ -40,7 +40,9 @@ class LinkCollector(Collector):
         self._link = link
 
     def collect(self) -> Iterator[Metric]:
-        link, counts, now = self._link, self._link.counts, time.monotonic()
+        link = self._link
+        counts = self._link.counts
+        now = time.monotonic()
         yield _counter("packets", "RTP packets by their fate; duplicates are extra copies.", "state", counts.packets)
         yield _counter("lost_packets", "Lost RTP packets by cause.", "cause", counts.losses)
         for name, text, count in (

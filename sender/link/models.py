@@ -35,9 +35,12 @@ class BitErrors:
         """Which of the next `bits` bits are wrong, in rising order."""
         random = self._random
         if burstiness:
-            to_bad, to_good = 2 * (1 - burstiness) * ber, (1 - burstiness) * (1 - 2 * ber)
+            to_bad = 2 * (1 - burstiness) * ber
+            to_good = (1 - burstiness) * (1 - 2 * ber)
         else:
-            to_bad, to_good = ber, 1 - ber  # here "bad" is a flipped bit, which also serves rates above a half
+            # Here "bad" is a flipped bit, which also serves rates above a half.
+            to_bad = ber
+            to_good = 1 - ber
         if (ber, burstiness) != self._parameters:
             # Runs have no memory, so starting anew in the steady state biases nothing.
             self._parameters = ber, burstiness

@@ -38,7 +38,8 @@ class RawOutput:
 
     def send(self, payload: bytes, original: bytes, target: SocketAddress) -> None:
         if target != self._target:
-            self._source_host, self._target = local_host_towards(self._socket.family, target), target
+            self._source_host = local_host_towards(self._socket.family, target)
+            self._target = target
         segment = ip.build_udp(payload, (self._source_host, self._source_port), target[:2], word_sum(original))
         try:
             # A raw IPv6 socket reads the port as a protocol number.

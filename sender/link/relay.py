@@ -180,7 +180,8 @@ class Link:
             self._carry(self.reports, data, now, deliver)
         else:
             if source != lane.media_source:  # a restarted sender's reports no longer come from the old port
-                lane.media_source, lane.report_source = source, None
+                lane.media_source = source
+                lane.report_source = None
             self._carry(self.media, self._tagger(data) if self._tagger else data, now, deliver)
 
     def _reply(self, lane: _Lane, data: bytes, source: SocketAddress, now: float) -> None:

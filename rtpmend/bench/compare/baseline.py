@@ -42,7 +42,7 @@ def access_units(coded: Sequence[Coded], packets: Sequence[Sent], keep_damaged: 
     """The parameter sets always arrive, as from an SDP."""
     sets = [each for each in coded[0].nals if nal.nal_type(each) in (nal.SPS, nal.PPS)]
     return [
-        Coded(coded[index].shown, sets * (index == 0) + slices)
+        Coded(coded[index].shown, slices if index else sets + slices)
         for index, group in itertools.groupby(packets, lambda sent: sent.picture)
         if (slices := _slices(group, keep_damaged))
     ]
@@ -57,7 +57,8 @@ def decode(units: Sequence[Coded], count: int, concealment: str = CONCEALMENTS[0
     decoder = av.CodecContext.create("h264", "r")
     decoder.thread_count = 1
     in_order = all(first.shown < second.shown for first, second in itertools.pairwise(units))
-    decoder.options = {"flags": "+output_corrupt" + "+low_delay" * in_order, "flags2": "+showall", "ec": concealment}
+    flags = "+output_corrupt+low_delay" if in_order else "+output_corrupt"
+    decoder.options = {"flags": flags, "flags2": "+showall", "ec": concealment}
     decoded: dict[int | None, Plane] = {}
     size = None
     for unit in [*units, None]:

@@ -57,13 +57,16 @@ def _stills(point: Point, stills: Stills) -> str:
 
 
 def _clip(compared: Compared) -> str:
-    clip, parts = compared.results, []
+    clip = compared.results
+    parts = []
     if clip["sweeps"]:
         parts += [
             charts.legend([*_SERIES.values(), _UNDAMAGED]),
             page.grid(max(len(clip["sweeps"]), 2), _curves(clip)),
-            page.paragraph("Lost packets leave nothing to keep or repair, so those curves lie on each other.")
-            * ("loss" in clip["sweeps"]),
+        ]
+        if "loss" in clip["sweeps"]:
+            parts.append(page.paragraph("Lost packets leave nothing to keep or repair, so those curves lie together."))
+        parts += [
             *(_stills(*each) for each in compared.stills.items()),
             page.paragraph("Each still is a typical one: of the frames that libavcodec gets wrong, its median."),
             page.subheading("The figures"),
@@ -100,7 +103,7 @@ def render(plan: Plan, clips: Sequence[Compared]) -> str:
     slices = "a slice a packet" if size is None else f"slices of up to {size} bytes" if size else "a slice a picture"
     method = (
         f"x264, {plan.encoder.profile} profile, QP {plan.encoder.qp}, {slices}, {plan.b_pictures or 'no'} B pictures; "
-        f"{len(plan.seeds)} run{'s' * (len(plan.seeds) > 1)} a point. "
+        f"{len(plan.seeds)} {'runs' if len(plan.seeds) > 1 else 'run'} a point. "
         "libavcodec drops damaged packets, as behind a UDP socket, or keeps them, "
         "with their headers restored for free; it has the better of two concealment settings at each point. The "
         "untagged sender's packets meet the same damage for all four receivers. The tagged sender has the same "

@@ -63,14 +63,16 @@ def _damage_one(picture: list[Sent], damage: str, random: Random) -> None:
 
 
 def _count(task: Task) -> Results:
-    random, truth = Random(f"{task.seed} {task.damage}"), baseline.decode(task.coded, len(task.coded))
+    random = Random(f"{task.seed} {task.damage}")
+    truth = baseline.decode(task.coded, len(task.coded))
     # A clean group first and last, so that the receiver knows the stream.
     pictures = video.packetize(video.repeated(task.coded, GROUP * (task.trials + 2)), tagged=task.repair == Repair.CRC)
     targets = [GROUP * group + random.randrange(GROUP) for group in range(1, task.trials + 1)]
     for target in targets:
         _damage_one(pictures[target], task.damage, random)
     waiting = {target * video.TICKS: truth[target % len(truth)] for target in targets}
-    exact, wrong = [], []
+    exact = []
+    wrong = []
 
     def judge(frame: Frame) -> None:
         right = waiting.pop(frame.rtp_timestamp, None) if frame.rtp_timestamp else None

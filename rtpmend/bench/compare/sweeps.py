@@ -73,7 +73,8 @@ def points(ber: Sequence[float], burstiness: Sequence[float], burst_ber: float, 
 
 def _receive(run: Run, receiver: str, concealment: str) -> tuple[list[Plane], int]:
     """A frame for each one sent, and how many the receiver gave. Ours are taken as they come, not put in place."""
-    coded, (tagged, repair) = run.clip.coded, OURS.get(receiver, (False, None))
+    coded = run.clip.coded
+    (tagged, repair) = OURS.get(receiver, (False, None))
     packets = video.damage(video.packetize(coded, tagged), run.link, run.seed)
     if repair is None:
         units = baseline.access_units(coded, packets, keep_damaged=receiver == "libavcodec-keep")
@@ -85,7 +86,8 @@ def _receive(run: Run, receiver: str, concealment: str) -> tuple[list[Plane], in
 
 def _score(task: tuple[Run, str, str]) -> Score:
     frames, count = _receive(*task)
-    pictures, originals = list(map(scores.luma, frames)), list(map(scores.luma, task[0].clip.frames))
+    pictures = list(map(scores.luma, frames))
+    originals = list(map(scores.luma, task[0].clip.frames))
     return Score(list(map(scores.psnr, pictures, originals)), fmean(scores.ssims(pictures, originals)), count)
 
 

@@ -69,7 +69,7 @@ def sweeps_table(clip: Results, measure: str = "psnr") -> Table:
             *(figure(point[measure][name], form) for name in BASELINES),
             *(
                 f"{point[measure][name]:{form}} ({gain(point, name, measure):+{form}})"
-                + " miscounted" * bool(point["miscounted_runs"][name])
+                + (" miscounted" if point["miscounted_runs"][name] else "")
                 for name in OURS
             ),
         ]

@@ -11,9 +11,18 @@ import numpy as np
 
 from rtpmend.bench.scores import Array
 
-GREY, RED, ORANGE, BLUE, PURPLE, GREEN = "#7b8798", "#d1452e", "#e09a14", "#2475d0", "#8a55c9", "#0e9462"
-_WIDTH, _HEIGHT = 380, 290
-_LEFT, _RIGHT, _TOP, _BOTTOM = 52, 364, 30, 248
+GREY = "#7b8798"
+RED = "#d1452e"
+ORANGE = "#e09a14"
+BLUE = "#2475d0"
+PURPLE = "#8a55c9"
+GREEN = "#0e9462"
+_WIDTH = 380
+_HEIGHT = 290
+_LEFT = 52
+_RIGHT = 364
+_TOP = 30
+_BOTTOM = 248
 _MOST_TICKS = 7
 
 
@@ -44,20 +53,24 @@ class Axis(NamedTuple):
         return cls(label, dict(enumerate(names)))
 
     def place(self, value: float, start: float, end: float) -> float:
-        low, high = min(self.ticks), max(self.ticks)
+        low = min(self.ticks)
+        high = max(self.ticks)
         return round(start + (end - start) * ((value - low) / (high - low) if high > low else 0.5), 1)
 
 
 class Chart:
     def __init__(self, title: str, x: Axis, y: Axis) -> None:
-        self._title, self._x, self._y = title, x, y
+        self._title = title
+        self._x = x
+        self._y = y
         self._marks: list[str] = []
 
     def _at(self, x: float, y: float) -> str:
         return f"{self._x.place(x, _LEFT, _RIGHT):g} {self._y.place(y, _BOTTOM, _TOP):g}"
 
     def line(self, series: Series, points: Iterable[tuple[float, float]], width: float = 2) -> None:
-        path, dashes = "L".join(self._at(*point) for point in points), ' stroke-dasharray="5 4"' * series.dashed
+        path = "L".join(self._at(*point) for point in points)
+        dashes = ' stroke-dasharray="5 4"' * series.dashed
         self._marks.append(
             f'<path d="M{path}" fill="none" stroke="{series.colour}" stroke-width="{width}" stroke-linejoin="round"'
             f"{dashes}><title>{escape(series.name)}</title></path>"

@@ -48,7 +48,7 @@ def json_and_html(bench: str, json_path: Path | None, html_path: Path | None) ->
             raise InputError(f"cannot write {named}: it is a folder")
         stem = named.parent / named.stem if named.suffix in (".json", ".html") else named
     else:
-        stems = (Path(f"bench-{bench}" + f"-{number}" * (number > 1)) for number in itertools.count(1))
+        stems = (Path(f"bench-{bench}-{number}" if number > 1 else f"bench-{bench}") for number in itertools.count(1))
         stem = next(each for each in stems if not any(Path(f"{each}.{kind}").exists() for kind in ("json", "html")))
     paths = json_path or Path(f"{stem}.json"), html_path or Path(f"{stem}.html")
     if paths[0].resolve() == paths[1].resolve():

@@ -66,7 +66,12 @@ def image(i420: Plane, description: str, lossless: bool = False) -> str:
     picture = picture.reformat(format="rgb24") if lossless else for_jpeg(picture)
     encoder = av.CodecContext.create("png" if lossless else "mjpeg", "w")
     assert isinstance(encoder, av.VideoCodecContext)
-    encoder.width, encoder.height, encoder.pix_fmt = picture.width, picture.height, picture.format.name
-    encoder.time_base, encoder.color_range, encoder.qmin, encoder.qmax = Fraction(1), picture.color_range, 2, 2
+    encoder.width = picture.width
+    encoder.height = picture.height
+    encoder.pix_fmt = picture.format.name
+    encoder.time_base = Fraction(1)
+    encoder.color_range = picture.color_range
+    encoder.qmin = 2
+    encoder.qmax = 2
     data = base64.b64encode(b"".join(map(bytes, encoder.encode(picture) + encoder.encode(None)))).decode()
     return f'<img alt="{escape(description)}" src="data:image/{"png" if lossless else "jpeg"};base64,{data}">'

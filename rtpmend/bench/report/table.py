@@ -49,7 +49,7 @@ class Table:
 
     def html(self) -> str:
         def line(row: Sequence[str], tag: str) -> str:
-            kinds = (" class=label" * (at < self.labels) for at in range(len(row)))
+            kinds = (" class=label" if at < self.labels else "" for at in range(len(row)))
             cells = (f"<{tag}{kind}>{_as_html(cell)}</{tag}>" for kind, cell in zip(kinds, row, strict=True))
             return f"<tr>{''.join(cells)}</tr>"
 

@@ -23,7 +23,9 @@ from wire.errors import InputError
 log = logging.getLogger(__name__)
 
 BITRATE = 4_000_000
-CLEAN, LOSS, FLIPS = LinkSettings(), LinkSettings(loss=0.03), LinkSettings(ber=1e-5)
+CLEAN = LinkSettings()
+LOSS = LinkSettings(loss=0.03)
+FLIPS = LinkSettings(ber=1e-5)
 # name: the link, whether the sender tags, the repair, and the highest ratio to bare libavcodec that we allow ourselves
 CASES = {
     "clean": (CLEAN, False, "crc", 1.5),
@@ -42,7 +44,8 @@ Timer = Callable[[], float]
 
 
 def _bare_seconds(coded: list[Coded]) -> float:
-    decoder, units = av.CodecContext.create("h264", "r"), [baseline.annex_b(each.nals) for each in coded]
+    decoder = av.CodecContext.create("h264", "r")
+    units = [baseline.annex_b(each.nals) for each in coded]
     decoder.thread_count = 1
     started = time.perf_counter()
     for unit in units:
@@ -85,7 +88,8 @@ def _working_peers(material: Material) -> list[str]:
 
 def frame_times(material: Material) -> Iterator[tuple[str, Results]]:
     """Start-up is left out: each figure is the time of a long run less that of a short one."""
-    peers, extra = _working_peers(material), material.frames
+    peers = _working_peers(material)
+    extra = material.frames
     for case, (*_, limit) in CASES.items():
         short, long = (_timers(material, case, count, peers) for count in (LOOP_FRAMES, LOOP_FRAMES + extra))
         with on_one_core():
@@ -111,7 +115,8 @@ def _peak_megabytes(capture: Path) -> float:
 
 
 def length(material: Material) -> Iterator[Row]:
-    link, lengths = LinkSettings(ber=1e-5, loss=0.01), (1, material.frames, _LONGER * material.frames)
+    link = LinkSettings(ber=1e-5, loss=0.01)
+    lengths = (1, material.frames, _LONGER * material.frames)
     captures = [
         material.capture(f"length-{count}", material.packets(material.coded(HD, BITRATE, count), link, tagged=True))
         for count in lengths

@@ -79,7 +79,8 @@ def latency(material: Material) -> Iterator[Row]:
     for name, case in _CASES.items():
         delays = uvloop.run(_delays(material.packets(coded, case.link or LinkSettings(), case.tagged), case))
         timed = [1000 * delay for state, delay in delays if (state == FrameState.INTACT) == (case.link is None)]
-        key, what = f"latency_{name}", f"last packet in to frame out, 720p, {case.label}"
+        key = f"latency_{name}"
+        what = f"last packet in to frame out, 720p, {case.label}"
         target = f"{case.target} ms at the 99th percentile" if case.target else ""
         if not timed:
             yield Row(key, what, target, "no such picture", None, {"pictures": 0})

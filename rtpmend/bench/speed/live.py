@@ -24,7 +24,8 @@ _HOST = "127.0.0.1"
 _LOSSY = LinkSettings(loss=0.01)
 _GRACE_SECONDS = 0.5  # after the last packet: the jitter buffer's wait, and the pictures that were behind it
 _LEAST_STREAMS = 6
-_DAEMON_MEGABYTES, _STREAM_MEGABYTES = 250, 150
+_DAEMON_MEGABYTES = 250
+_STREAM_MEGABYTES = 150
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,11 @@ class Outcome:
         return self.frames_out == self.frames_sent and not self.shed and not self.overflowed_packets
 
     def __str__(self) -> str:
-        faults = f", work shed on {self.shed}" * bool(self.shed)
-        faults += f", {self.overflowed_packets} packets missed" * bool(self.overflowed_packets)
+        faults = ""
+        if self.shed:
+            faults += f", work shed on {self.shed}"
+        if self.overflowed_packets:
+            faults += f", {self.overflowed_packets} packets missed"
         return f"{self.frames_out} of {self.frames_sent} frames{faults}; {self.cores:.2f} cores"
 
 
@@ -65,7 +69,8 @@ def _counters(port: int) -> Counter[str]:
 
 
 def send(schedule: list[tuple[float, int, bytes]], ports: list[int]) -> float:
-    lag, started = 0.0, time.monotonic()
+    lag = 0.0
+    started = time.monotonic()
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as udp:
         for due, stream, payload in schedule:
             if (wait := started + due - time.monotonic()) > 0:
@@ -93,7 +98,8 @@ def _play(material: Material, coded: list[Coded], link: LinkSettings, streams: i
         before = daemon.processor_seconds()
         lag = send(schedule, ports)
         time.sleep(_GRACE_SECONDS)
-        used, memory = daemon.processor_seconds() - before, daemon.megabytes()
+        used = daemon.processor_seconds() - before
+        memory = daemon.megabytes()
         totals = _counters(int(web_port))
     return Outcome(
         streams,
@@ -126,7 +132,8 @@ def many_streams(material: Material) -> Iterator[Row]:
 
 
 def memory(material: Material) -> Iterator[Row]:
-    coded, most = material.coded(HD, 2_000_000, material.frames), 3
+    coded = material.coded(HD, 2_000_000, material.frames)
+    most = 3
     one, several = (_play(material, coded, _LOSSY, count).megabytes for count in (1, most))
     further = (several - one) / (most - 1)
     yield Row(

@@ -15,7 +15,8 @@ from sender.source import Source
 from wire.capture.writer import PcapWriter
 
 LOOP_FRAMES = 2 * video.RATE  # two groups of pictures, since keyframes in a row must differ in idr_pic_id
-HD, FULL_HD = (1280, 720), (1920, 1080)
+HD = (1280, 720)
+FULL_HD = (1920, 1080)
 
 
 class Row(NamedTuple):

@@ -31,7 +31,9 @@ def _frame_table(cases: dict[str, Results]) -> Table:
     def cell(figures: Results, name: str) -> str:
         if name not in figures["ms"]:
             return NONE
-        return f"{figures['ms'][name]:.2f}" + f" ({figures['ratio'][name]:.2f}x)" * (name != "libavcodec")
+        if name == "libavcodec":
+            return f"{figures['ms'][name]:.2f}"
+        return f"{figures['ms'][name]:.2f} ({figures['ratio'][name]:.2f}x)"
 
     rows = [[case, *(cell(each, name) for name in _DECODERS), f"{each['limit']:g}x"] for case, each in cases.items()]
     rate = next((each["megabits"] for each in cases.values()), 0)

@@ -10,7 +10,8 @@ from rtpmend.bench.speed.material import Material, Row
 from rtpmend.bench.speed.processes import RTPMEND, Process
 
 _RECEIVE = (*RTPMEND, "receive", "--input", "udp://127.0.0.1:0", "--http", "127.0.0.1:0")
-_WARM_SECONDS, _COLD_SECONDS = 2, 60
+_WARM_SECONDS = 2
+_COLD_SECONDS = 60
 
 
 def _start(cache: Path | None = None) -> tuple[float, str]:

@@ -29,7 +29,8 @@ def check_syntax(sets: ParameterSets, sent: bytes, arrived: bytes) -> Syntax:
     spared = np.count_nonzero(
         np.maximum.accumulate(parser.escaped_bits(parser.macroblocks["end_bit"][addresses])) <= first_flip
     )
-    accepted, valid = 0, False
+    accepted = 0
+    valid = False
     try:
         claimed = sets.header(arrived)
         fits = claimed.picture_key == header.picture_key and claimed.first_mb_in_slice == header.first_mb_in_slice
@@ -52,7 +53,8 @@ def frame_difference(picture: Plane, previous: Plane) -> Array:
     """
     difference = picture.astype(np.int32) - previous
     means = block_means(np.abs(difference), 8)
-    steps, borders = np.zeros_like(means), np.zeros_like(means)
+    steps = np.zeros_like(means)
+    borders = np.zeros_like(means)
     for plane, sums, counts in ((difference, steps, borders), (difference.T, steps.T, borders.T)):
         across = np.abs(plane[8::8] - plane[7:-1:8]).reshape(len(sums) - 1, -1, 8).mean(axis=2)
         for side in (slice(1, None), slice(None, -1)):

@@ -27,7 +27,8 @@ from wire.packetizer import MAX_PACKET_BYTES, Packetizer
 
 log = logging.getLogger(__name__)
 
-PICTURES, SCORED = 4, 2  # the third is damaged and scored
+PICTURES = 4
+SCORED = 2  # the third is damaged and scored
 QPS = (16, 20, 24, 28)
 EXCERPTS_A_CLIP = 5
 QCIF = (176, 144)
@@ -83,7 +84,8 @@ def _source_of(clip: str, folder: Path) -> Path:
 
 def _read_stream(path: Path) -> tuple[list[list[bytes]], tuple[int, int]]:
     nals = split_annex_b(path.read_bytes())
-    sets, pictures = ParameterSets(nals), [frame.nals for frame, _ in read_elementary(nals)]
+    sets = ParameterSets(nals)
+    pictures = [frame.nals for frame, _ in read_elementary(nals)]
     if not pictures or not sets.pps:
         raise InputError(f"{path}: not an H.264 stream")
     sps = next(iter(sets.sps.values()))
@@ -152,5 +154,6 @@ def encode_excerpts(clips: Path, size: tuple[int, int], selection: Selection, se
         else:
             excerpts += result
     if not excerpts:
-        raise InputError(f"{clips} has no video{' that matches --clip' * bool(selection.clips)}")
+        wanted = "video that matches --clip" if selection.clips else "video"
+        raise InputError(f"{clips} has no {wanted}")
     return excerpts

@@ -50,8 +50,10 @@ def _choose(of_e: Array, of_c: Array, errors_e: Array, errors_c: Array) -> dict[
 def _variants(e: Plane, c: Plane, previous: Plane, source: Plane, syntax: Syntax) -> dict[str, dict[str, float]]:
     """The choice made again outside the pipeline, changing one thing that the thesis left open or did otherwise."""
     errors = scores.block_errors(e, source), scores.block_errors(c, source)
-    sides_e, sides_c = sdmcb.mcb(e, previous), sdmcb.mcb(c, previous)
-    of_e, of_c = sdmcb.distribute(sides_e), sdmcb.distribute(sides_c)
+    sides_e = sdmcb.mcb(e, previous)
+    sides_c = sdmcb.mcb(c, previous)
+    of_e = sdmcb.distribute(sides_e)
+    of_c = sdmcb.distribute(sides_c)
     variants = {"same": _choose(of_e, of_c, *errors)}
     for reach in OTHER_RANGES:
         variants[f"range {reach}"] = _choose(sdmcb.sdmcb(e, previous, reach), sdmcb.sdmcb(c, previous, reach), *errors)
@@ -67,10 +69,15 @@ def _variants(e: Plane, c: Plane, previous: Plane, source: Plane, syntax: Syntax
 
 
 def score(trial: Trial) -> Outcome:
-    excerpt, frames = trial.case.excerpt, trial.frames
-    source, previous, undamaged = scores.luma(excerpt.source), trial.previous.planes[0], trial.undamaged.planes[0]
-    e, c = frames["keep"].planes[0], frames["slice-copy"].planes[0]
-    errors_e, errors_c = scores.block_errors(e, source), scores.block_errors(c, source)
+    excerpt = trial.case.excerpt
+    frames = trial.frames
+    source = scores.luma(excerpt.source)
+    previous = trial.previous.planes[0]
+    undamaged = trial.undamaged.planes[0]
+    e = frames["keep"].planes[0]
+    c = frames["slice-copy"].planes[0]
+    errors_e = scores.block_errors(e, source)
+    errors_c = scores.block_errors(c, source)
     psnr = {name: scores.psnr(frame.planes[0], source) for name, frame in frames.items()}
     psnr["no-errors"] = scores.psnr(undamaged, source)
     psnr["ceiling"] = scores.decibels(np.minimum(errors_e, errors_c).mean())

@@ -61,7 +61,8 @@ def _histograms(outcomes: Sequence[Outcome]) -> Iterator[str]:
 
 
 def _maps(trial: Trial) -> str:
-    psnr, frames = score(trial).psnr, trial.frames
+    psnr = score(trial).psnr
+    frames = trial.frames
     images = {mode: page.image(video.i420(frame), mode, lossless=True) for mode, frame in frames.items()}
     of_e, of_c = (sdmcb(frames[mode].planes[0], trial.previous.planes[0]) for mode in ("keep", "slice-copy"))
     highest = max(of_e.max(), of_c.max(), 1)
@@ -82,7 +83,8 @@ def _maps(trial: Trial) -> str:
 
 
 def _detection_curves(outcomes: Sequence[Outcome]) -> str:
-    detection, figures = Detection(outcomes), []
+    detection = Detection(outcomes)
+    figures = []
     colours = charts.RED, charts.BLUE, charts.ORANGE, charts.GREEN
     series = {
         name: Series(tables.DETECTORS[name], colour, dashed=name == "sdmcb")
@@ -90,7 +92,8 @@ def _detection_curves(outcomes: Sequence[Outcome]) -> str:
     }
     rates = [0.0, *np.geomspace(0.0005, _MOST_FALSE_ALARMS / 100, 30).tolist()]
     curves = {name: [detection.at_false_alarms(name, rate) for rate in rates] for name in series}
-    across, up = Axis.over("false alarms, %", (0, _MOST_FALSE_ALARMS)), Axis.over("detected, %", (0, 100))
+    across = Axis.over("false alarms, %", (0, _MOST_FALSE_ALARMS))
+    up = Axis.over("detected, %", (0, 100))
     for rate, title in (("detected", "All visible damage"), ("detected_unrejected", "What syntax checks miss")):
         chart = Chart(title, across, up)
         for name, rows in curves.items():

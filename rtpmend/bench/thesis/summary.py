@@ -53,7 +53,8 @@ def _means(rows: Sequence[dict[str, float]]) -> dict[str, float]:
 
 def _right_choices(outcomes: Sequence[Outcome]) -> dict[str, float | None]:
     frames = [each.right_frame for each in outcomes if each.right_frame is not None]
-    choices, right = sum(each.choices for each in outcomes), sum(each.right_choices for each in outcomes)
+    choices = sum(each.choices for each in outcomes)
+    right = sum(each.right_choices for each in outcomes)
     return {
         "sdmcb": share(right, choices),
         "sdmcb-all-macroblocks": 1 - (choices - right) / sum(each.visible.size for each in outcomes),
@@ -85,7 +86,8 @@ class Detection:
         def joined(part: Callable[[Outcome], Array]) -> Array:
             return np.concatenate([part(each).ravel() for each in outcomes])
 
-        self._visible, self._sound = joined(lambda each: each.visible), joined(lambda each: ~each.syntax.reached)
+        self._visible = joined(lambda each: each.visible)
+        self._sound = joined(lambda each: ~each.syntax.reached)
         self._rejected = joined(lambda each: each.syntax.rejected)
         self.scores = {
             name: np.concatenate([each.detectors[name].ravel() for each in outcomes]) for name in outcomes[0].detectors

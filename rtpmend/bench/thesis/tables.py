@@ -74,7 +74,8 @@ def breakdown(results: Results, by: str, label: str, groups: str) -> Table:
     rows = []
     for value, figures in results[by].items():
         if psnr := figures["psnr"].get(groups):
-            right, slices = figures["right_choices"][groups], figures["slices"][groups]
+            right = figures["right_choices"][groups]
+            slices = figures["slices"][groups]
             shares = right["sdmcb"], right["sdmcb-frame"], slices["give_a_picture"], slices["parse_to_the_end"]
             rows.append(
                 [
