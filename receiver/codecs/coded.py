@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -31,6 +32,8 @@ class Unit:
     spans: tuple[Span, ...] = ()
     damaged_packets: int = 0  # an aggregate counts for its last unit alone
     repaired: bool = False
+    first_seq: int = 0  # of its packets, unwrapped
+    last_seq: int = 0
 
 
 class CodedSlice(NamedTuple):
@@ -42,15 +45,33 @@ class CodedSlice(NamedTuple):
     repaired: bool = False
 
 
-class Place(NamedTuple):
-    """Running counts of pictures. The differences between two pictures' places tell how many were lost in between."""
+class Loss(NamedTuple):
+    """What was lost just before a picture, in decoding order. `receiver/timing/losses.py` decides it."""
 
-    at_most: int = 0  # if each lost packet was a picture
-    by_clock: int = 0
-    untimed: int = 0  # grows where the clock says nothing
-    epoch: int = 0  # grows where the clock jumps
-    unidentified: int = 0  # pictures of which no header came intact
-    identified: int = 0
+    at_most: int = 0  # pictures, if each lost packet was one
+    pictures: int = 0  # the likeliest number
+    took_references: bool = False  # for all that is known, reference pictures were among them
+    references: int = 0  # the likeliest number of those
+    may_hide_keyframe: bool = False  # it cannot be ruled out that a keyframe was among them
+    took_keyframe: bool = False  # that is the likeliest
+    left_fragments: bool = False  # some packets of them came, but none that is of use
+    restarts: bool = False  # the sender began anew, so nothing says how much is missing
+
+    def and_then(self, later: Loss) -> Loss:
+        """This loss, the picture after it, and the loss before the next picture, as one loss."""
+        return Loss(
+            at_most=self.at_most + 1 + later.at_most,
+            pictures=self.pictures + 1 + later.pictures,
+            took_references=self.took_references or later.took_references,
+            references=self.references + later.references,
+            may_hide_keyframe=self.may_hide_keyframe or later.may_hide_keyframe,
+            took_keyframe=self.took_keyframe or later.took_keyframe,
+            left_fragments=self.left_fragments or later.left_fragments,
+            restarts=self.restarts or later.restarts,
+        )
+
+
+NO_LOSS = Loss()
 
 
 @dataclass(slots=True)
@@ -70,9 +91,32 @@ class CodedPicture:
     damaged_packets: int = 0
     pps_id: int = -1  # of an intact slice, if it has one
     bidirectional: bool = False  # a slice header says that it is a B picture
-    place: Place = field(default_factory=Place)
+    received_sets: tuple[bytes, ...] = ()  # parameter sets that came with it, so no newer ones can have been lost
+    timestamps_hold: bool = True  # this sender's timestamps have agreed with its slice headers
+    first_seq: int = 0  # of its slices' packets, unwrapped
+    last_seq: int = 0
 
     @property
     def is_identified(self) -> bool:
         """A slice header came intact, and with it the timestamp."""
         return self.pps_id >= 0
+
+    @property
+    def has_start(self) -> bool:
+        """No slice before its first was lost."""
+        return bool(self.slices) and (self.slices[0].first_mb == 0 or not self.slices[0].after_gap)
+
+    @property
+    def is_whole(self) -> bool:
+        """Every byte of it is here, as it was sent."""
+        if not self.flawed:
+            return True
+        if self.open_ended or not self.has_start or any(each.after_gap for each in self.slices[1:]):
+            return False
+        return all(each.complete and not each.spans for each in self.slices)
+
+    def lead_slices(self) -> Iterator[bytes]:
+        """Those whose headers speak for the picture: the intact ones or, failing them, the first."""
+        if self.is_identified:
+            return (each.data for each in self.slices if each.first_mb >= 0)
+        return (each.data for each in self.slices[:1])

@@ -1,82 +1,110 @@
-"""The stages before the worker: datagrams and time go in, coded pictures come out. No sockets, no clocks."""
+"""The stages before the worker: datagrams and time go in, and pictures come out in decoding order."""
 
 from __future__ import annotations
 
 import math
+from collections import deque
 
-from receiver.codecs.coded import CodedPicture, Unit
-from receiver.codecs.h264.assembler import Assembler
-from receiver.codecs.h264.depacketizer import Depacketizer
-from receiver.codecs.h264.payloads import INTERLEAVED
+from receiver.codecs.coded import CodedPicture
+from receiver.codecs.known import CODECS
 from receiver.codecs.payload_kind import ADVICE
 from receiver.packets.packet import Packet
 from receiver.packets.packet_receiver import PacketReceiver
 from receiver.settings import Conceal, PipelineSettings
 from receiver.stats import Stats
+from receiver.timing.account import Account
+from receiver.timing.picture import Picture
 from wire.datagram import Datagram
-from wire.h264.parameter_sets import ParameterSets
+from wire.errors import UnsupportedError
 
 IDLE_SECONDS = 0.25  # beyond the latency: silence that ends a live picture whose last packet is not marked
+MAX_UNCOUNTED = 4096  # damaged packets that wait for the end of their picture
 
 
 class Intake:
     def __init__(self, settings: PipelineSettings, stats: Stats, live: bool) -> None:
-        ordinary = settings.conceal == Conceal.DROP
+        codec = CODECS[0]
         self.packets = PacketReceiver(settings, stats, live)
-        self._depacketizer = Depacketizer(keep_damaged=not ordinary)
-        self.assembler = Assembler(ParameterSets(settings.parameter_sets), eager=live)
+        self._assembler = codec.assembler(keeps_damaged=settings.conceal != Conceal.DROP, is_live=live)
+        self._assembler.describe(settings.parameter_sets)
+        self._account = Account(codec.header_reader())
         self._stats = stats
         self._idle = settings.latency + IDLE_SECONDS if live else math.inf
-        self._progress = 0.0
-        self._damaged = 0  # packets not yet counted, and in no picture
+        self._progress = 0.0  # when a packet was last handed on
+        self._uncounted: deque[int] = deque()  # sequence numbers of damaged packets, which may yet be repaired
 
     @property
     def deadline(self) -> float:
         """When `advance` next has something to do, if nothing comes."""
-        return min(self.packets.deadline, self._progress + self._idle if self.assembler.open_picture else math.inf)
+        if self._assembler.has_open_picture:
+            return min(self.packets.deadline, self._progress + self._idle)
+        return self.packets.deadline
 
-    def push(self, datagram: Datagram) -> list[CodedPicture]:
-        self._release(self.packets.push(datagram))
-        return self.assembler.take()
+    @property
+    def refusal(self) -> UnsupportedError | None:
+        """Why pictures were not decoded."""
+        return self._account.refusal
 
-    def push_nal(self, nal: bytes) -> list[CodedPicture]:
-        self.assembler.push(Unit(nal))
-        return self.assembler.take()
+    @property
+    def useless_pictures(self) -> int:
+        """Since the last one that came out."""
+        return self._account.useless_pictures
 
-    def advance(self, now: float) -> list[CodedPicture]:
+    @property
+    def arriving_keyframe(self) -> CodedPicture | None:
+        """Only with the tag: decoded in parts, a picture does not show all the damage that weaker checks miss."""
+        return self._assembler.open_keyframe if self.packets.is_tagged else None
+
+    def describe(self, payload_types: frozenset[int], parameter_sets: tuple[bytes, ...]) -> None:
+        self.packets.describe(payload_types)
+        self._assembler.describe(parameter_sets)
+
+    def push(self, datagram: Datagram) -> list[Picture]:
+        return self._assemble(self.packets.push(datagram))
+
+    def push_nal(self, nal: bytes) -> list[Picture]:
+        self._assembler.push_nal(nal)
+        return self._take()
+
+    def advance(self, now: float) -> list[Picture]:
         """At `math.inf`, everything that is still held comes out."""
-        self._release(self.packets.advance(now))
+        pictures = self._assemble(self.packets.advance(now))
         if now >= self._progress + self._idle:
-            for unit in self._depacketizer.flush():
-                self.assembler.push(unit)
-            self.assembler.close()
-            self._count_hopeless()
-        return self.assembler.take()
+            self._assembler.close()
+            pictures += self._take()
+            self._count_as_damaged()
+        return pictures
 
-    def _release(self, packets: list[Packet]) -> None:
+    def _assemble(self, packets: list[Packet]) -> list[Picture]:
+        pictures = []
         for packet in packets:
             if packet.is_late:
                 continue
             self._progress = self.packets.now
-            self._damaged += bool(packet.damage)
-            for unit in self._depacketizer.push(packet):
-                self.assembler.push(unit)
-        if self._damaged:
-            self._count_hopeless()
+            if packet.restarts or len(self._uncounted) >= MAX_UNCOUNTED:
+                self._count_as_damaged()
+            if packet.damage:
+                self._uncounted.append(packet.seq)
+            self._assembler.push(packet)
+            pictures += self._take()
+        return pictures
 
-    def _count_hopeless(self) -> None:
-        """A damaged packet inside a picture may yet be repaired, so it is counted with the picture; any other, now."""
-        held = self._depacketizer.damaged_fragments
-        self._stats.packets["damaged"] += self._damaged - held - self.assembler.damaged_packets
-        self._damaged, self.assembler.damaged_packets = held, 0
+    def _take(self) -> list[Picture]:
+        pictures = []
+        for coded in self._assembler.take():
+            if picture := self._account.enter(coded):
+                pictures.append(picture)
+                while self._uncounted and self._uncounted[0] <= coded.last_seq:
+                    self._uncounted.popleft()
+                    picture.damaged_packets += 1
+            if coded.timestamp is not None:
+                self._stats.stages["buffer"].observe(max(self.packets.now - coded.arrival, 0.0))
+        return pictures
+
+    def _count_as_damaged(self) -> None:
+        self._stats.packets["damaged"] += len(self._uncounted)
+        self._uncounted.clear()
 
     def why_no_picture(self) -> str:
-        if self._depacketizer.interleaved_packets:
-            return ADVICE[INTERLEAVED]
-        if refusal := self.assembler.sets.refusal:
-            return str(refusal)
-        if self.assembler.partitioned_slices:
-            return "the stream uses H.264 data partitioning, which is not supported"
-        if self.assembler.unknown_slices:
-            return "H.264 slices came, but not their parameter sets (SPS and PPS); give the sender's SDP with --sdp"
-        return ADVICE.get(self.packets.foreign_kind or "", "no H.264 picture was found")
+        advice = ADVICE.get(self.packets.foreign_kind or "", "no H.264 picture was found")
+        return self._assembler.why_no_picture() or advice

@@ -9,19 +9,18 @@ import math
 import time
 from collections.abc import Callable
 
-from receiver.codecs.coded import CodedPicture
 from receiver.frame import Frame
 from receiver.pipeline.core import Core
-from receiver.pipeline.early_keyframes import EarlyKeyframes
-from receiver.pipeline.shedding import Shedder
 from receiver.sandbox.connection import Connection
-from receiver.sandbox.supervisor import WorkerError
+from receiver.sandbox.supervisor import Pace, Supervisor, WorkerError
 from receiver.settings import PipelineSettings
 from receiver.stats import Reception, Stats
 from wire.datagram import Datagram
 
 log = logging.getLogger(__name__)
 
+WINDOW = 2  # pictures in the worker at once
+PATIENCE_SECONDS = 1.0
 CLOSE_SECONDS = 3.0
 _SILENT_DATAGRAMS = 300  # so many without a picture, and the user is told why
 
@@ -32,9 +31,10 @@ class LiveStream:
     ) -> None:
         self.stats = stats or Stats()
         self._core = Core(settings, on_frame, self.stats, live=True)
-        self._core.supervisor.on_replace = self._unwatch
-        self._shedder = Shedder(self._core, self.stats)
-        self._keyframes, self._early_is_due = EarlyKeyframes(self._core.intake, self._core.supervisor), False
+        pace = Pace(window=WINDOW, patience=PATIENCE_SECONDS, is_live=True)
+        self._supervisor = Supervisor(settings, self.stats, self._core.tasks, pace)
+        self._supervisor.on_replace = self._unwatch
+        self._early_is_due = False
         self._loop: asyncio.AbstractEventLoop | None = None
         self._watched: Connection | None = None
         self._writing = False
@@ -49,7 +49,7 @@ class LiveStream:
         """Returns once the worker is ready."""
         self._loop = asyncio.get_running_loop()
         self._schedule()
-        await self._until(lambda: self._core.supervisor.ready)
+        await self._until(lambda: self._supervisor.ready)
         if self._failure:
             raise self._failure
 
@@ -57,45 +57,47 @@ class LiveStream:
         if self._closed:
             return
         self._datagrams += 1
-        if self._datagrams == _SILENT_DATAGRAMS and not self._core.display.frames and not self._core.refusal:
-            log.warning("no picture yet: %s", self._core.intake.why_no_picture())
-        if pictures := self._core.intake.push(datagram):
-            self._submit(pictures)
+        if self._datagrams == _SILENT_DATAGRAMS and not self._core.frames and not self._core.refusal:
+            log.warning("no picture yet: %s", self._core.why_no_picture())
+        now = time.monotonic()
+        if self._core.push(datagram, now):
+            self._feed(now)
             self._schedule()
-        elif self._core.intake.deadline < self._due:
+        elif self._core.deadline < self._due:
             self._schedule()
-        if self._loop and not self._early_is_due and self._keyframes.is_arriving:
+        if self._loop and not self._early_is_due and self._core.is_keyframe_arriving:
             self._early_is_due = True
             self._loop.call_soon(self._send_early)  # once for all the datagrams that are read together
 
     def describe(self, payload_types: frozenset[int], parameter_sets: tuple[bytes, ...]) -> None:
         """What an SDP says, if it is learnt after the start."""
-        self._core.intake.packets.describe(payload_types)
-        for each in parameter_sets:
-            self._core.intake.assembler.sets.add(each)
+        self._core.describe(payload_types, parameter_sets)
 
     def reception(self) -> Reception | None:
-        return self._core.intake.packets.reception()
+        return self._core.reception()
 
     def take_resend_requests(self, now: float) -> list[int]:
         """The sequence numbers that it is time to ask for."""
-        return self._core.intake.packets.take_resend_requests(now)
+        return self._core.take_resend_requests(now)
 
     @property
     def wants_keyframe(self) -> bool:
-        return self._core.display.is_damaged
+        return self._core.wants_keyframe
 
     async def close(self) -> None:
         if self._closed:
             return
-        self._closed, supervisor = True, self._core.supervisor
+        self._closed = True
+        supervisor = self._supervisor
         try:
             if self._loop and supervisor.ready:
-                self._submit(self._core.intake.advance(math.inf))
+                now = time.monotonic()
+                self._core.advance(math.inf, now)
+                self._feed(now)
                 self._schedule()
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(self._until(lambda: not supervisor.backlog), CLOSE_SECONDS)
-                self._core.flush_display()
+                self._core.flush()
         finally:
             self._unwatch()
             if self._timer:
@@ -108,23 +110,21 @@ class LiveStream:
             self._changed.clear()
             await self._changed.wait()
 
-    def _submit(self, pictures: list[CodedPicture]) -> None:
-        now = time.monotonic()
-        self._core.submit(pictures)
-        self._shedder.apply(now)
-        self._core.supervisor.feed(now)
+    def _feed(self, now: float) -> None:
+        self._core.shed(now)
+        self._supervisor.feed(now)
 
     def _send_early(self) -> None:
         self._early_is_due = False
         if not self._closed and not self._failure:
-            self._keyframes.send()
+            self._core.offer_early_slices(self._supervisor.send_early)
             self._schedule()
 
     def _on_worker(self) -> None:
         now = time.monotonic()
         try:
-            self._shedder.apply(now)
-            self._core.supervisor.collect(now)
+            self._core.shed(now)
+            self._supervisor.collect(now)
         except WorkerError as error:  # only before the first worker, so `start` raises it
             self._failure = error
         finally:
@@ -132,24 +132,27 @@ class LiveStream:
             self._schedule()
 
     def _on_timer(self) -> None:
-        now, self._timer, self._due = time.monotonic(), None, math.inf
-        if pictures := self._core.intake.advance(now):
-            self._submit(pictures)
-        if now >= self._core.supervisor.deadline:
+        now = time.monotonic()
+        self._timer = None
+        self._due = math.inf
+        if self._core.advance(now, now):
+            self._feed(now)
+        if now >= self._supervisor.deadline:
             self._on_worker()
         self._schedule()
 
     def _schedule(self) -> None:
         if not (loop := self._loop):
             return
-        supervisor = self._core.supervisor
+        supervisor = self._supervisor
         if supervisor.connection:
             self._watch(loop, supervisor.connection)
-        due = min(self._core.intake.deadline, supervisor.deadline)
+        due = min(self._core.deadline, supervisor.deadline)
         if due < self._due:  # a timer that fires too early only sets the next
             if self._timer:
                 self._timer.cancel()
-            self._timer, self._due = loop.call_later(max(due - time.monotonic(), 0.001), self._on_timer), due
+            self._timer = loop.call_later(max(due - time.monotonic(), 0.001), self._on_timer)
+            self._due = due
 
     def _watch(self, loop: asyncio.AbstractEventLoop, connection: Connection) -> None:
         if self._watched is not connection:
@@ -165,4 +168,5 @@ class LiveStream:
         if self._watched and self._loop:
             self._loop.remove_reader(self._watched.descriptor)
             self._loop.remove_writer(self._watched.descriptor)
-        self._watched, self._writing = None, False
+        self._watched = None
+        self._writing = False

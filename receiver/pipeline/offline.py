@@ -8,13 +8,15 @@ import time
 from collections.abc import Callable
 from types import TracebackType
 
-from receiver.codecs.coded import CodedPicture
 from receiver.frame import Frame
-from receiver.pipeline.core import FILE_WINDOW, Core
+from receiver.pipeline.core import Core
+from receiver.sandbox.supervisor import Pace, Supervisor
 from receiver.settings import PipelineSettings
 from receiver.stats import Stats
 from wire.datagram import Datagram
-from wire.errors import InputError
+
+WINDOW = 16  # pictures in the worker at once; batches spare the caches
+PATIENCE_SECONDS = 20.0
 
 
 class Pipeline:
@@ -23,47 +25,49 @@ class Pipeline:
     ) -> None:
         self.stats = stats or Stats()
         self._core = Core(settings, on_frame, self.stats, live=False)
+        pace = Pace(window=WINDOW, patience=PATIENCE_SECONDS, is_live=False)
+        self._supervisor = Supervisor(settings, self.stats, self._core.tasks, pace)
         self._closed = False
 
     def push(self, datagram: Datagram) -> None:
-        if pictures := self._core.intake.push(datagram):
-            self._submit(pictures)
+        if self._core.push(datagram, time.monotonic()) or self._core.refusal:
+            self._work()
 
     def push_nal(self, nal: bytes) -> None:
         """A NAL unit of an Annex B file, without its start code."""
-        if pictures := self._core.intake.push_nal(nal):
-            self._submit(pictures)
+        if self._core.push_nal(nal, time.monotonic()) or self._core.refusal:
+            self._work()
 
     def finish(self) -> None:
         core = self._core
-        self._submit(core.intake.advance(math.inf))
+        core.advance(math.inf, time.monotonic())
         self._work_down_to(0)
-        core.flush_display()
-        if core.refusal or not core.display.frames:
-            raise core.refusal or InputError(core.intake.why_no_picture())
+        core.flush()
+        if core.refusal or not core.frames:
+            raise core.why_no_picture()
 
-    def _submit(self, pictures: list[CodedPicture]) -> None:
-        core = self._core
-        core.submit(pictures)
-        if core.refusal and not core.display.frames and not core.supervisor.backlog:
-            raise core.refusal
-        if core.supervisor.backlog >= FILE_WINDOW:
-            self._work_down_to(FILE_WINDOW // 2)
+    def _work(self) -> None:
+        backlog = self._supervisor.backlog
+        if self._core.refusal and not self._core.frames and not backlog:
+            raise self._core.refusal
+        if backlog >= WINDOW:
+            self._work_down_to(WINDOW // 2)
 
     def _work_down_to(self, backlog: int) -> None:
-        supervisor = self._core.supervisor
+        supervisor = self._supervisor
         supervisor.feed(time.monotonic())
         while supervisor.backlog > backlog:
             connection, events = supervisor.connection, select.poll()
             if connection:
-                events.register(connection.descriptor, select.POLLIN | select.POLLOUT * connection.wants_to_write)
+                writable = select.POLLOUT if connection.wants_to_write else 0
+                events.register(connection.descriptor, select.POLLIN | writable)
             events.poll(1000 * min(max(supervisor.deadline - time.monotonic(), 0), 60))
             supervisor.collect(time.monotonic())
 
     def close(self) -> None:
         if not self._closed:
             self._closed = True
-            self._core.supervisor.close()
+            self._supervisor.close()
 
     def __enter__(self) -> Pipeline:
         return self

@@ -6,39 +6,53 @@ is concealed like one.
 
 from __future__ import annotations
 
-from receiver.pipeline.core import Core
+from receiver.pipeline.decoding import Decoding
 from receiver.sandbox.messages import Effort
+from receiver.sandbox.task import Task
 from receiver.stats import Stats
 
 # Seconds of waiting. The end of a gap lets several pictures out at once, which must not count as falling behind.
-NO_REPAIR, CHEAP_CONCEALMENT, NO_FRAMES, MAX_WAIT = 0.1, 0.2, 0.5, 1.0
+NO_REPAIR = 0.1
+CHEAP_CONCEALMENT = 0.2
+NO_FRAMES = 0.5
+MAX_WAIT = 1.0
 MAX_WAITING_PICTURES = 256
 MAX_WAITING_BYTES = 64 << 20
 
 
 class Shedder:
-    def __init__(self, core: Core, stats: Stats) -> None:
-        self._core, self._stats = core, stats
+    def __init__(self, decoding: Decoding, stats: Stats) -> None:
+        self._decoding = decoding
+        self._stats = stats
 
-    def apply(self, now: float) -> None:
-        core, waiting = self._core, self._core.supervisor.waiting
-        while waiting and (now - waiting[0].submitted > MAX_WAIT or self._overfull()):
-            self._stats.packets["damaged"] += waiting.popleft().picture.damaged_packets
-            self._stats.shed["pictures"] += 1
+    def apply(self, now: float) -> Effort:
+        """Returns what there is still time for."""
+        waiting = self._decoding.waiting
+        while waiting and (now - waiting[0].submitted > MAX_WAIT or self._is_overfull()):
+            self._decoding.shed_oldest()
         waited = now - waiting[0].submitted if waiting else 0.0
-        effort = Effort((waited > NO_REPAIR) + (waited > CHEAP_CONCEALMENT))
-        core.intake.packets.limit_repair(effort != Effort.FULL)
+        presenter = self._decoding.presenter
         # Every other frame, so that the picture still moves.
-        core.display.shedding = waited > NO_FRAMES and core.display.frames % 2 == 0
-        for task in waiting if effort else ():
-            if effort > task.effort and (task.picture.flawed or task.picture.lost_before):
-                self._stats.shed["repair"] += task.effort < Effort.NO_REPAIR and task.picture.damaged_packets > 0
-                self._stats.shed["concealment"] += effort == Effort.CHEAP_CONCEALMENT
-            task.effort = max(task.effort, effort)
+        presenter.is_shedding = waited > NO_FRAMES and presenter.frames % 2 == 0
+        if waited <= NO_REPAIR:
+            return Effort.FULL
+        effort = Effort.CHEAP_CONCEALMENT if waited > CHEAP_CONCEALMENT else Effort.NO_REPAIR
+        for task in waiting:
+            if effort > task.effort:
+                self._count(task, effort)
+                task.effort = effort
+        return effort
 
-    def _overfull(self) -> bool:
-        waiting = self._core.supervisor.waiting
+    def _count(self, task: Task, effort: Effort) -> None:
+        coded = task.picture.coded
+        if coded.damaged_packets and task.effort < Effort.NO_REPAIR:
+            self._stats.shed["repair"] += 1
+        if effort == Effort.CHEAP_CONCEALMENT and (coded.flawed or task.loss.at_most):
+            self._stats.shed["concealment"] += 1
+
+    def _is_overfull(self) -> bool:
+        waiting = self._decoding.waiting
         if len(waiting) < 2:
             return False
-        size = sum(len(each.data) for task in waiting for each in task.picture.slices)
+        size = sum(len(each.data) for task in waiting for each in task.picture.coded.slices)
         return len(waiting) > MAX_WAITING_PICTURES or size > MAX_WAITING_BYTES

@@ -7,7 +7,7 @@ import mmap
 import os
 import tempfile
 
-from receiver.sandbox.layout import Layout, Slot
+from receiver.layout import Layout, Slot
 
 # 16 being reordered, 16 in the worker, each with a few stand-ins for lost pictures. Only those in use take memory.
 SLOTS = 48

@@ -11,8 +11,8 @@ import struct
 from enum import IntEnum
 from typing import NamedTuple
 
-from receiver.codecs.coded import CodedPicture, Place
-from receiver.sandbox.layout import Layout
+from receiver.codecs.coded import NO_LOSS, CodedPicture, Loss
+from receiver.layout import Layout
 from receiver.settings import Conceal, Repair
 from wire.errors import MalformedError
 
@@ -34,16 +34,17 @@ class Seed(NamedTuple):
 
     slot: int
     layout: Layout
-    place: Place
 
 
 class Job(NamedTuple):
     number: int
     picture: CodedPicture
+    codec: str
     sps_id: int
     slots: tuple[int, ...]  # for the picture, then for stand-ins for those lost before it
     conceal: Conceal
     repair: Repair
+    loss: Loss = NO_LOSS
     effort: Effort = Effort.FULL
     following: CodedPicture | None = None  # if it is already in hand
     seed: Seed | None = None
@@ -70,7 +71,7 @@ def _framed(message: Job | EarlySlices) -> bytes:
 
 
 class Status(IntEnum):
-    READY = 0  # `missing` then holds a bit for each of PROTECTIONS
+    READY = 0
     DECODED = 1
     UNUSABLE = 2
     FAILED = 3  # a bug or a lack of memory; the worker exits
@@ -82,11 +83,12 @@ class Trait(IntEnum):
     KEYFRAME = 1
     RESETS_ORDER = 2  # shown after all before it
     BIDIRECTIONAL = 4
-    INHERITS_DAMAGE = 8
+    MADE_UP_REFERENCES = 8  # decoding began anew just before it, so every reference is a stand-in
+    HEADER_AS_CLAIMED = 16  # its header came in a damaged packet, and was decoded as it came
 
 
 _RECORD = struct.Struct("<IBBBxqII3f96s")
-_ALL_TRAITS = 15
+_ALL_TRAITS = sum(Trait)
 _MAX_SECONDS = 3600.0
 
 
@@ -96,7 +98,7 @@ class Reply(NamedTuple):
     traits: int = 0
     stand_ins: int = 0
     order: int = 0  # the picture order count
-    missing: int = 0  # pictures lost before this one
+    protections: int = 0  # when READY: a bit for each of PROTECTIONS
     repaired_packets: int = 0
     decode_seconds: float = 0.0
     repair_seconds: float = 0.0

@@ -13,14 +13,14 @@ import logging
 import math
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
-from receiver.codecs.coded import CodedPicture
 from receiver.frame import MacroblockSource
+from receiver.layout import Layout
 from receiver.sandbox.connection import Connection
-from receiver.sandbox.layout import Layout
 from receiver.sandbox.memory import SLOTS, FrameMemory
-from receiver.sandbox.messages import MAX_STAND_INS, PROTECTIONS, EarlySlices, Effort, Job, Reply, Seed, Status, Trait
+from receiver.sandbox.messages import MAX_STAND_INS, PROTECTIONS, EarlySlices, Job, Reply, Seed, Status, Trait
+from receiver.sandbox.task import Lease, Task, TaskQueue
 from receiver.sandbox.watchdog import Watchdog
 from receiver.settings import PipelineSettings
 from receiver.stats import Stats
@@ -43,30 +43,10 @@ class WorkerError(InputError):
     """No worker will start."""
 
 
-class Lease:
-    """A slot, which is free again once nothing refers to this."""
-
-    def __init__(self, memory: FrameMemory, free: list[int], layout: Layout) -> None:
-        self._free, self.layout = free, layout
-        self.number = free.pop()
-        self.planes, self.macroblocks = memory.slot(self.number, layout)
-
-    def __del__(self) -> None:
-        self._free.append(self.number)
-
-
-@dataclass(slots=True)
-class Task:
-    picture: CodedPicture
-    sps_id: int
-    layout: Layout
-    reorder_depth: int
-    submitted: float
-    following: CodedPicture | None = None
-    effort: Effort = Effort.FULL
-    attempts: int = 0
-    number: int = 0
-    leases: tuple[Lease, ...] = ()
+class Pace(NamedTuple):
+    window: int  # pictures in the worker at once
+    patience: float  # seconds for a picture, before the worker counts as hung
+    is_live: bool
 
 
 @functools.cache
@@ -76,22 +56,16 @@ def _say_protections(protections: tuple[str, ...]) -> None:
 
 
 class Supervisor:
-    def __init__(
-        self,
-        settings: PipelineSettings,
-        stats: Stats,
-        on_done: Callable[[Task, Reply | None], None],
-        window: int,
-        patience: float,
-        is_live: bool,
-    ) -> None:
-        """`on_done` gets every task, in order; the reply is None if no frame came of it."""
+    def __init__(self, settings: PipelineSettings, stats: Stats, tasks: TaskQueue, pace: Pace) -> None:
         self.ready = False
-        self.waiting: deque[Task] = deque()
         self.on_replace: Callable[[], None] = lambda: None  # called just before the connection is closed
-        self._settings, self._stats, self._on_done = settings, stats, on_done
-        self._window, self._patience, self._is_live = window, patience, is_live
-        self._batch = max(window // 2, 1)  # answered at once, so that neither process keeps emptying the other's caches
+        self._settings = settings
+        self._stats = stats
+        self._tasks = tasks
+        self._waiting = tasks.waiting
+        self._window, self._patience, self._is_live = pace
+        # Answered at once, so that neither process keeps emptying the other's caches.
+        self._batch = max(pace.window // 2, 1)
         self._out: deque[Task] = deque()
         self._memory = FrameMemory.create(_USUAL_SLOT_BYTES)
         self._free = list(reversed(range(SLOTS)))
@@ -106,12 +80,12 @@ class Supervisor:
         self._pause = FIRST_PAUSE_SECONDS
         self._has_had_worker = False
         self._numbered = self._failed_starts = self._refusals = 0
-        self._last: tuple[Lease, Seed] | None = None
-        self._needs_seed = self._is_fresh = False
+        self._last: Lease | None = None
+        self._needs_seed = self._is_fresh = self._was_unusable = False
 
     @property
     def backlog(self) -> int:
-        return len(self.waiting) + len(self._out)
+        return len(self._waiting) + len(self._out)
 
     @property
     def deadline(self) -> float:
@@ -132,13 +106,13 @@ class Supervisor:
         return self._patience + layout.rows * layout.columns / _MACROBLOCKS_A_SECOND
 
     def feed(self, now: float) -> None:
-        while self.waiting and len(self._out) + self._batch <= self._window and self._has_room(self.waiting[0], now):
+        while self._waiting and len(self._out) + self._batch <= self._window and self._has_room(self._waiting[0], now):
             assert self.connection is not None
             if not self._out:
                 self._watchdog = Watchdog(now)
-            jobs = [self._job(self.waiting.popleft())]
-            while len(jobs) < self._batch and self.waiting and self._has_room(self.waiting[0], now):
-                jobs.append(self._job(self.waiting.popleft()))
+            jobs = [self._job(self._waiting.popleft())]
+            while len(jobs) < self._batch and self._waiting and self._has_room(self._waiting[0], now):
+                jobs.append(self._job(self._waiting.popleft()))
             for job in jobs:
                 self.connection.queue(job if job is jobs[-1] else job._replace(ends_batch=False))
         if self.connection and self.connection.wants_to_write and self.connection.write():
@@ -149,7 +123,7 @@ class Supervisor:
 
     def send_early(self, early: EarlySlices) -> bool:
         """False if the worker has other things to do first."""
-        if not self.ready or self.waiting or not self.connection or self.connection.wants_to_write:
+        if not self.ready or self._waiting or not self.connection or self.connection.wants_to_write:
             return False
         self.connection.queue(early)
         self.connection.write()
@@ -170,19 +144,29 @@ class Supervisor:
         return task.layout.size <= self._memory.slot_bytes and len(self._free) > (MAX_STAND_INS if self._out else 0)
 
     def _job(self, task: Task) -> Job:
-        before = self._out[-1].picture.place if self._out else self._last[1].place if self._last else None
-        may_be_lost = task.picture.place.at_most - before.at_most - 1 if before else 0
-        if self._out and self._out[-1].picture.flawed:
-            may_be_lost += 1  # it may prove unusable
+        may_be_lost = task.loss.at_most
+        if self._was_unusable or (self._out and self._out[-1].picture.coded.flawed):
+            may_be_lost += 1  # the picture before is unusable, or may prove so
         count = min(1 + min(may_be_lost, MAX_STAND_INS), len(self._free))
         task.leases = tuple(Lease(self._memory, self._free, task.layout) for _ in range(count))
         self._numbered = task.number = self._numbered % 0xFFFF_FFFF + 1
-        slots = tuple(lease.number for lease in task.leases)
-        seed = self._last[1] if self._needs_seed and self._last else None
-        work = self._settings.conceal, self._settings.repair, task.effort
+        seed = Seed(self._last.number, self._last.layout) if self._needs_seed and self._last else None
         self._out.append(task)
-        self._needs_seed = False
-        return Job(task.number, task.picture, task.sps_id, slots, *work, task.following, seed, self._is_live)
+        self._needs_seed = self._was_unusable = False
+        return Job(
+            number=task.number,
+            picture=task.picture.coded,
+            codec=task.picture.format.codec,
+            sps_id=task.picture.format.sps_id,
+            slots=tuple(lease.number for lease in task.leases),
+            conceal=self._settings.conceal,
+            repair=self._settings.repair,
+            loss=task.loss,
+            effort=task.effort,
+            following=task.following,
+            seed=seed,
+            is_live=self._is_live,
+        )
 
     def collect(self, now: float) -> None:
         """Takes what the worker has answered, and acts if its time is up. Raises WorkerError."""
@@ -202,7 +186,7 @@ class Supervisor:
             elif reply.status == Status.FAILED:
                 return self._restart("died", now, reply.text)
             elif self.ready and self._out and self._fits(reply, self._out[0]):
-                self._finish(self._out.popleft(), reply)
+                self._finish(self._out.popleft(), reply, now)
                 if self._refusals == MAX_REFUSALS:
                     self._refusals += 1
                     return self._restart("nonsense", now, "it cannot decode intact pictures")
@@ -230,27 +214,30 @@ class Supervisor:
         self._stats.worker_failing = False
         self._failed_starts = 0
         self._pause = FIRST_PAUSE_SECONDS
-        self._stats.protections = tuple(name for bit, name in enumerate(PROTECTIONS) if reply.missing >> bit & 1)
+        self._stats.protections = tuple(name for bit, name in enumerate(PROTECTIONS) if reply.protections >> bit & 1)
         _say_protections(self._stats.protections)
 
     def _fits(self, reply: Reply, task: Task) -> bool:
         if reply.number != task.number or reply.status not in (Status.DECODED, Status.UNUSABLE):
             return False
-        if reply.stand_ins >= len(task.leases) or reply.repaired_packets > task.picture.damaged_packets:
+        if reply.stand_ins >= len(task.leases) or reply.repaired_packets > task.picture.coded.damaged_packets:
             return False
         used = task.leases[: 1 + reply.stand_ins] if reply.status == Status.DECODED else ()
         return all(lease.macroblocks.max() < len(MacroblockSource) for lease in used)
 
-    def _finish(self, task: Task, reply: Reply) -> None:
+    def _finish(self, task: Task, reply: Reply, now: float) -> None:
         task.leases = task.leases[: 1 + reply.stand_ins]
         if reply.status == Status.DECODED:
-            self._last = task.leases[0], Seed(task.leases[0].number, task.layout, task.picture.place)
-            if self._is_fresh:  # its order counts start again
-                reply = reply._replace(traits=reply.traits | Trait.RESETS_ORDER)
-            self._refusals, self._is_fresh = 0, False
-        elif not task.picture.flawed:
-            self._refusals += 1
-        self._on_done(task, reply if reply.status == Status.DECODED else None)
+            self._last = task.leases[0]
+            if self._is_fresh:  # its order counts start again, and it has none of the old worker's references
+                reply = reply._replace(traits=reply.traits | Trait.RESETS_ORDER | Trait.MADE_UP_REFERENCES)
+            self._refusals = 0
+            self._is_fresh = False
+        else:
+            self._was_unusable = not self._out
+            if not task.picture.coded.flawed:
+                self._refusals += 1
+        self._tasks.finish(task, reply if reply.status == Status.DECODED else None, now)
         task.leases = ()
 
     def _restart(self, reason: str, now: float, detail: str = "") -> None:
@@ -268,8 +255,8 @@ class Supervisor:
             task.leases = ()
         self._end_worker()
         if self._out and self._out[0].attempts >= MAX_ATTEMPTS:
-            self._on_done(self._out.popleft(), None)
-        self.waiting.extendleft(reversed(self._out))
+            self._tasks.finish(self._out.popleft(), None, now)
+        self._waiting.extendleft(reversed(self._out))
         self._out.clear()
         if had_started:
             self._start_worker(now)

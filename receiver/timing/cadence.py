@@ -1,30 +1,38 @@
-"""Learns the interval between pictures from their timestamps, and counts pictures by it."""
+"""Learns the interval between one sender's pictures from their timestamps, which it checks against their arrival."""
 
 from __future__ import annotations
 
+import copy
 import itertools
-import operator
 import statistics
 from collections import deque
 from fractions import Fraction
+from typing import NamedTuple
 
-from receiver.codecs.coded import CodedPicture, Place
+from receiver.codecs.coded import CodedPicture
 from wire import rtp
-from wire.h264.sps import Sps
 
 WINDOW = 17  # pictures; longer than any reordering
 DEFAULT_RATE = Fraction(30)
 CLOCK_SLACK = 1.0  # seconds by which timestamps may outrun arrivals before it counts as a jump
-_LEAST_SLACK = 0.06  # the same, where the two have kept pace
+LONG_RUN = 8  # pictures; more than a run of B pictures explains
+_LEAST_SLACK = 0.06  # as CLOCK_SLACK, where the two have kept pace
 _REORDERED_SLACK = 0.25  # a reference picture is sent ahead of its time
 _SHORTEST_STEP = 1000  # ticks; beside damage, a shorter one is a flipped bit
-LONG_RUN = 8  # pictures; more than a run of B pictures explains
 _SETTLED = 6  # pictures; fewer may be only the anchors of B pictures yet to come
-_UNKNOWN_LOSS = 16  # an Annex B file does not say what is missing from it
+
+
+class Interval(NamedTuple):
+    """What the timestamps say of the time before a picture. None means that they say nothing."""
+
+    steps: float | None = None  # usual intervals since the picture before it in decoding order
+    missing: int | None = None  # pictures that would fill them
+    room: int | None = None  # the most pictures that can be shown after all earlier ones, and before this one
 
 
 class Cadence:
-    def __init__(self) -> None:
+    def __init__(self, epoch: int = 0) -> None:
+        self.epoch = epoch  # grows where the clock jumps; timestamps compare only within one
         self.declared_rate: Fraction | None = None  # by the SPS
         self.may_reorder = False  # the same
         self.went_back = False  # timestamps are not in decoding order, as with B pictures
@@ -33,19 +41,29 @@ class Cadence:
         self._delays: deque[float] = deque([0.0], WINDOW)  # arrival less timestamp in seconds, of identified pictures
         self._delay = self._least_delay = 0.0
         self._last: CodedPicture | None = None
-        self._guessed = self._overruled = False  # its timestamp; that of the last identified picture
-        self._since_doubt = self._since_loss = WINDOW
+        self._guessed = False  # its timestamp was replaced
+        self._overruled = False  # so was that of the last identified picture
+        self._since_doubt = self._since_loss = WINDOW  # pictures
         self._step_before_loss: float | None = None
         self._step: float | None = None
+        self._shortest: int | None = None  # ticks between any two pictures in a row
 
-    def expect(self, sps: Sps) -> None:
-        self.declared_rate, self.may_reorder = sps.frame_rate, sps.may_reorder
+    def copy(self) -> Cadence:
+        twin = copy.copy(self)
+        twin._steps = self._steps.copy()
+        twin._times = self._times.copy()
+        twin._delays = self._delays.copy()
+        return twin
+
+    @property
+    def is_settled(self) -> bool:
+        return len(self._times) >= _SETTLED
 
     @property
     def step(self) -> float | None:
         """Ticks from one picture to the next: one of the shorter intervals, since losses only lengthen them."""
-        declared = float(rtp.CLOCK_RATE / self.declared_rate) if self._step is None and self.declared_rate else None
         if self._step is None:
+            declared = rtp.CLOCK_RATE / float(self.declared_rate) if self.declared_rate else None
             least = min((declared or _SHORTEST_STEP) / 2, _SHORTEST_STEP) if self._since_doubt < WINDOW else 0
             steps = [b - a for a, b in itertools.pairwise(sorted(self._times))] if self.went_back else self._steps
             self._step = _usual(sorted(step for step in steps if step > least)) or declared
@@ -57,42 +75,57 @@ class Cadence:
     @property
     def rate(self) -> Fraction:
         declared, step = self.declared_rate, self.step
-        if step is None or (declared and len(self._times) < _SETTLED):
+        if step is None or (declared and not self.is_settled):
             return declared or DEFAULT_RATE
-        if declared and abs(rtp.CLOCK_RATE / step / declared - 1) < 0.0005 + 0.05 * (step != round(step)):
-            return declared
-        mean = (max(self._times) - min(self._times)) / max(len(self._times) - 1, 1)
-        if declared and len(set(self._steps)) > _SETTLED and abs(mean * declared / rtp.CLOCK_RATE - 1) < 0.15:
-            return declared  # the timestamps only jitter
+        if declared:
+            tolerance = 0.0005 if step == round(step) else 0.0505
+            if abs(rtp.CLOCK_RATE / step / float(declared) - 1) < tolerance:
+                return declared
+            mean = (max(self._times) - min(self._times)) / max(len(self._times) - 1, 1)
+            if len(set(self._steps)) > _SETTLED and abs(mean * float(declared) / rtp.CLOCK_RATE - 1) < 0.15:
+                return declared  # the timestamps only jitter
         return Fraction(rtp.CLOCK_RATE, max(round(step), 1))
 
-    def place(self, picture: CodedPicture, timestamps_hold: bool) -> Place:
+    def observe(self, picture: CodedPicture) -> Interval:
+        """In decoding order. A timestamp that is taken for damaged is replaced, in `picture` itself."""
         last, self._last = self._last, picture
         if last is None:
-            return Place()
-        at_most = 0 if picture.restarts else picture.lost_before if picture.timestamp is not None else _UNKNOWN_LOSS
-        if picture.restarts or (picture.lost_before and self._since_loss >= WINDOW):
-            self._step_before_loss = self.step if len(self._times) >= _SETTLED and not picture.restarts else None
+            return Interval()
+        if picture.lost_before and self._since_loss >= WINDOW:
+            self._step_before_loss = self.step if self.is_settled else None
         self._since_loss = 0 if picture.lost_before else self._since_loss + 1
         self._since_doubt = self._since_doubt + 1 if picture.is_identified else 0
-        ticks, by_clock = self._elapsed(last, picture) if timestamps_hold else None, None
+        ticks = self._elapsed(last, picture) if picture.timestamps_hold else None
         if ticks is None:
-            self._times, self._delays = deque([0], WINDOW), deque([0.0], WINDOW)
+            self.epoch += 1
+            self._times = deque([0], WINDOW)
+            self._delays = deque([0.0], WINDOW)
             self._delay = self._least_delay = 0.0
-        else:
-            self.went_back |= ticks < 0 and picture.bidirectional and self.may_reorder
-            self._times.append(self._times[-1] + ticks)
-            if at_most and (step := self.step) and (not self.went_back or ticks > LONG_RUN * step):
-                by_clock = min(max(round(ticks / step) - 1, 0), at_most)
-            if ticks > 0 and not by_clock:
-                self._steps.append(ticks)
-            self._step = None
-        steps = 1 + at_most, 1 + (by_clock or 0), bool(at_most) and by_clock is None, ticks is None
-        return Place(*map(operator.add, last.place, (*steps, not picture.is_identified, picture.is_identified)))
+            return Interval()
+        self.went_back |= ticks < 0 and picture.bidirectional and self.may_reorder
+        room = self._room(ticks) if picture.lost_before else 0
+        self._times.append(self._times[-1] + ticks)
+        missing = None
+        step = self.step
+        if picture.lost_before and step and (not self.went_back or ticks > LONG_RUN * step):
+            missing = max(round(ticks / step) - 1, 0)
+        if ticks > 0 and not missing:
+            self._steps.append(ticks)
+        if ticks and picture.is_identified:
+            self._shortest = min(abs(ticks), self._shortest or abs(ticks))
+        self._step = None
+        return Interval(steps=ticks / step if step else None, missing=missing, room=room)
+
+    def _room(self, ticks: int) -> int | None:
+        """By the shortest interval there has been, so that it holds at a variable rate too."""
+        if not self._shortest or not self.is_settled:
+            return None
+        shortest = min(self._shortest, self.step or self._shortest)
+        return max(round((self._times[-1] + ticks - max(self._times)) / shortest) - 1, 0)
 
     def _elapsed(self, last: CodedPicture, picture: CodedPicture) -> int | None:
-        """None across a restart or a jump of the sender's clock. A jump in a damaged timestamp is taken for damage."""
-        if last.timestamp is None or picture.timestamp is None or picture.restarts:
+        """None across a jump of the sender's clock. A jump in a damaged timestamp is taken for damage."""
+        if last.timestamp is None or picture.timestamp is None:
             return None
         ticks = rtp.signed_distance(picture.timestamp, last.timestamp, rtp.TIMESTAMP_MODULUS)
         waited = picture.arrival - last.arrival
@@ -120,12 +153,13 @@ class Cadence:
             return False
         if ticks < 0:
             is_b = self.may_reorder and (picture.bidirectional or not picture.is_identified)
-            return not is_b or (len(self._times) >= _SETTLED and self._times[-1] + ticks <= min(self._times))
+            return not is_b or (self.is_settled and self._times[-1] + ticks <= min(self._times))
         if picture.is_identified and not picture.lost_before:
             return False
         # Packets may come late, but never early; unless it is a capture whose times are not real.
         slack = _LEAST_SLACK + 2 * (max(self._delays) - min(self._delays))
-        slack = max(slack, _REORDERED_SLACK * self.may_reorder)
+        if self.may_reorder:
+            slack = max(slack, _REORDERED_SLACK)
         return self._delay + waited - seconds < self._least_delay - slack
 
 
@@ -133,12 +167,7 @@ def _usual(steps: list[int]) -> float | None:
     if not steps:
         return None
     usual = steps[(len(steps) - 1) // 3]
+    if steps[0] == steps[-1]:
+        return usual
     near = [step for step in steps if abs(step - usual) < usual / 2]
     return usual if steps.count(usual) > len(near) / 2 else sum(near) / len(near)
-
-
-def elapsed_ticks(earlier: CodedPicture, later: CodedPicture) -> int | None:
-    """Between two pictures that have been placed; None if the clock has jumped in between."""
-    if earlier.timestamp is None or later.timestamp is None or earlier.place.epoch != later.place.epoch:
-        return None
-    return rtp.signed_distance(later.timestamp, earlier.timestamp, rtp.TIMESTAMP_MODULUS)

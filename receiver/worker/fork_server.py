@@ -95,12 +95,12 @@ def main(descriptor: int) -> None:
     with contextlib.suppress(ConnectionError):
         while len((request := socket.recv_fds(control, REQUEST.size, 2))[0]) == REQUEST.size:
             token, slot_bytes = REQUEST.unpack(request[0])
-            if slot_bytes:
+            if slot_bytes and len(request[1]) == 2:  # fewer, if this process is out of descriptors
                 with contextlib.suppress(OSError):  # out of processes or memory; the other workers go on
                     if not (pid := os.fork()):
                         _become_worker(serve, request[1][0], request[1][1], slot_bytes)
                     workers[token] = pid
-            elif token in workers:
+            elif not slot_bytes and token in workers:
                 _end(workers.pop(token))
             for received in request[1]:
                 os.close(received)

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import os
 import pickle
+from collections.abc import Callable
 from typing import BinaryIO
 
 import numpy.ma  # noqa: F401 - numba imports it at a kernel's first call, when no file can be opened
 
+from receiver.codecs.h264 import formats
 from receiver.sandbox.memory import FrameMemory
 from receiver.sandbox.messages import LENGTH, PROTECTIONS, EarlySlices, Job, Reply, Status
 from receiver.worker import lockdown
+from receiver.worker.decoder import Decoder
 from receiver.worker.h264.stream_decoder import StreamDecoder
 
+DECODERS: dict[str, Callable[[FrameMemory], Decoder]] = {formats.NAME: StreamDecoder}
 _READ_BYTES = 1 << 18
 
 
@@ -35,18 +39,20 @@ def _read_batch(jobs: BinaryIO) -> list[Job | EarlySlices]:
 
 
 def serve(connection: int, memory: FrameMemory) -> None:
-    decoder = StreamDecoder(memory)
+    decoders = {codec: new(memory) for codec, new in DECODERS.items()}
+    decoder: Decoder | None = None  # that of the last job
     with open(connection, "rb", _READ_BYTES, closefd=False) as jobs:
         protections = lockdown.lock_down(memory.slot_bytes)
         bits = sum(1 << bit for bit, name in enumerate(PROTECTIONS) if name in protections)
-        os.write(connection, Reply(0, Status.READY, missing=bits).encode())
+        os.write(connection, Reply(0, Status.READY, protections=bits).encode())
         while batch := _read_batch(jobs):
             replies = b""
             try:
                 for message in batch:
                     if isinstance(message, Job):
+                        decoder = decoders[message.codec]
                         replies += decoder.run(message).encode()
-                    else:
+                    elif decoder:
                         decoder.start_early(message)
             except Exception as error:
                 os.write(connection, replies + Reply(0, Status.FAILED, note=_origin(error)).encode())

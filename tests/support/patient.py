@@ -11,7 +11,7 @@ NEVER = 600.0  # seconds
 PATIENT_RTPMEND = [sys.executable, "-P", __file__]
 
 RECEIVING = {
-    "receiver.pipeline.core._LIVE_PATIENCE": NEVER,
+    "receiver.pipeline.live.PATIENCE_SECONDS": NEVER,
     "receiver.packets.feedback.SOURCE_TIMEOUT": NEVER,
     "receiver.inputs.rtsp.session.FIRST_PACKET_SECONDS": NEVER,
     "receiver.pipeline.intake.IDLE_SECONDS": 5.0,  # it also ends a last picture whose marker is damaged

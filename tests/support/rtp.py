@@ -175,9 +175,9 @@ def play(packets, checksum=True, **settings):
     """With a live stream's intake, on the packets' own clock."""
 
     def feed(pipeline):
-        pipeline._core.intake = Intake(PipelineSettings(**settings), pipeline.stats, live=True)
+        pipeline._core._intake = Intake(PipelineSettings(**settings), pipeline.stats, live=True)
         for datagram in datagrams(packets, checksum):
-            pipeline._submit(pipeline._core.intake.advance(datagram.arrival))
+            pipeline._core.advance(datagram.arrival, 0.0)
             pipeline.push(datagram)
 
     return _run(feed, settings)
@@ -218,5 +218,5 @@ def clip_of(name):
     nals = h264.read_stream(name)
     intake = Intake(PipelineSettings(), Stats(), live=False)
     coded = [picture for nal in nals for picture in intake.push_nal(nal)] + intake.advance(math.inf)
-    pictures = [[*each.parameter_sets, *(part.data for part in each.slices)] for each in coded]
+    pictures = [[*each.coded.parameter_sets, *(part.data for part in each.coded.slices)] for each in coded]
     return Clip(pictures, list(range(len(pictures))), decode(pictures))

@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 import numpy as np
 
+from receiver.codecs.h264.formats import layout_of
 from receiver.sandbox.memory import FrameMemory
 from receiver.settings import Conceal
 from receiver.worker.conceal import network
@@ -15,10 +16,11 @@ from receiver.worker.conceal.auto import Auto, ConcealmentInput
 from receiver.worker.conceal.fusion import fuse
 from receiver.worker.conceal.lanes import LANES
 from receiver.worker.conceal.scene import Scene, work_space
-from receiver.worker.h264.repair.findings import Stretch
+from receiver.worker.conceal.stretch import Stretch
 from receiver.worker.h264.stream_decoder import StreamDecoder
 from tools.fit import corpus
 from tools.fit.samples import jobs
+from wire.h264.parameter_sets import ParameterSets
 
 SEVERITY = 0.3  # about one picture in four is hit
 
@@ -85,7 +87,8 @@ def mean_psnr(streams: list[corpus.Stream], mode: Conceal, auto: type[Auto]) -> 
         decoder, frames = StreamDecoder(memory, auto), {-1: np.full_like(stream.source[0], 128)}
         for job in jobs(stream, mode, random):
             decoder.run(job)
-            frames[job.picture.timestamp // corpus.TICKS] = memory.slot(0, decoder.layout).planes[0].copy()
+            layout = layout_of(ParameterSets(job.picture.parameter_sets).sps[job.sps_id])
+            frames[job.picture.timestamp // corpus.TICKS] = memory.slot(0, layout).planes[0].copy()
         for index, source in enumerate(stream.source):
             frame = frames.setdefault(index, frames[index - 1])
             scores.append(10 * np.log10(255**2 / max(np.mean(np.square(frame - source.astype(np.float32))), 0.01)))

@@ -17,7 +17,6 @@ from receiver.sandbox.memory import FrameMemory
 from receiver.sandbox.messages import Job
 from receiver.settings import Conceal, PipelineSettings, Repair
 from receiver.stats import Stats
-from receiver.timing.cadence import Cadence
 from receiver.worker.conceal import onset
 from receiver.worker.conceal.arrays import Floats, Ints, Picture
 from receiver.worker.conceal.auto import Auto, ConcealmentInput
@@ -28,8 +27,8 @@ from receiver.worker.conceal.history import History
 from receiver.worker.conceal.lanes import LANES, load, store
 from receiver.worker.conceal.sampling import SHARP, add_luma, clear
 from receiver.worker.conceal.scene import FEATURES, KNOWN, MARGIN, Scene, Work, work_space
+from receiver.worker.conceal.stretch import Stretch
 from receiver.worker.h264.libavcodec import copy_planes
-from receiver.worker.h264.repair.findings import Stretch
 from receiver.worker.h264.stream_decoder import StreamDecoder
 from tools.fit.corpus import TICKS, Stream
 from wire.jit import kernel
@@ -127,12 +126,20 @@ class Lesson:
 
 def jobs(stream: Stream, mode: Conceal, random: np.random.Generator) -> Iterator[Job]:
     """As the daemon would send them, with the next picture in hand half the time."""
-    intake, cadence = Intake(PipelineSettings(conceal=mode, repair=Repair.OFF), Stats(), live=False), Cadence()
+    intake = Intake(PipelineSettings(conceal=mode, repair=Repair.OFF), Stats(), live=False)
     pictures = [picture for datagram in stream.datagrams for picture in intake.push(datagram)]
     pictures += intake.advance(math.inf)
-    cadence.expect(intake.assembler.sets.sps[0])
     for picture, following in itertools.zip_longest(pictures, pictures[1:]):
-        picture.place = cadence.place(picture, True)
-        in_hand = following and following.slices and not following.lost_before and random.random() < 0.5
-        if picture.slices and picture.timestamp // TICKS < len(stream.truth):  # a restored timestamp can be wrong
-            yield Job(0, picture, 0, (0,), mode, Repair.OFF, following=following if in_hand else None)
+        in_hand = following and not following.loss.at_most and random.random() < 0.5
+        if picture.coded.timestamp // TICKS < len(stream.truth):  # a restored timestamp can be wrong
+            yield Job(
+                number=0,
+                picture=picture.coded,
+                codec=picture.format.codec,
+                sps_id=picture.format.sps_id,
+                slots=(0,),
+                conceal=mode,
+                repair=Repair.OFF,
+                loss=picture.loss,
+                following=following.coded if in_hand else None,
+            )

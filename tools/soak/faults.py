@@ -10,7 +10,7 @@ import signal
 import statistics
 import time
 
-from receiver.pipeline import core
+from receiver.pipeline import live
 from receiver.pipeline.live import LiveStream
 from receiver.settings import PipelineSettings
 from tests.support import rtp
@@ -19,7 +19,7 @@ from wire.datagram import Datagram
 from wire.packetizer import Packetizer
 
 PATIENCE = 60.0
-WATCHDOG_SECONDS = core._LIVE_PATIENCE  # as it is before a test lifts it
+WATCHDOG_SECONDS = live.PATIENCE_SECONDS  # as it is before a test lifts it
 
 
 async def until(condition):
@@ -38,12 +38,12 @@ class Feed:
         self.sent = self.inexact = 0
         self.frames, self.detections = [], []  # times
         self.pictures = collections.deque()
-        self.supervisor = self.stream._core.supervisor
+        self.supervisor = self.stream._supervisor
         self._unwatch, self.supervisor.on_replace = self.supervisor.on_replace, self._on_replace
 
     def _on_replace(self):
         self.detections.append(time.monotonic())
-        self.supervisor._patience = core._LIVE_PATIENCE
+        self.supervisor._patience = live.PATIENCE_SECONDS
         self._unwatch()
 
     def _on_frame(self, frame):

@@ -11,8 +11,6 @@ from receiver.pipeline.intake import Intake
 from receiver.sandbox.messages import REPLY_BYTES, Reply, Status
 from receiver.settings import PipelineSettings, Repair
 from receiver.stats import Stats
-from receiver.timing.cadence import Cadence
-from receiver.worker.h264.inheritance import recovery_frames
 from tests.support import captures, h264, rtp
 from wire import rtcp, sdp
 from wire.capture.reader import CaptureReader
@@ -20,6 +18,7 @@ from wire.capture.writer import PcapWriter
 from wire.datagram import Datagram, word_sum
 from wire.errors import InputError
 from wire.h264.parameter_sets import ParameterSets
+from wire.h264.sei import recovery_point
 
 _TELLING = (b"\0", b"\xff", b"\0\0\1", b"\0\0\3", b"\xff" * 4, b"\0" * 8, b"\x80", b"\x7c\x85", b"\x78\0", b"\n", b"=")
 
@@ -51,15 +50,15 @@ def rtp_packets(chance):
     ]
     while True:
         settings = PipelineSettings(repair=chance.choice(list(Repair)), retransmission=chance.random() < 0.2)
-        intake, cadence, now = Intake(settings, Stats(), live=chance.random() < 0.5), Cadence(), 0.0
+        intake, now = Intake(settings, Stats(), live=chance.random() < 0.5), 0.0
         share, checksum = chance.choice((0.1, 0.5, 1.0)), chance.random() < 0.5
         for sent in itertools.chain(*chance.sample(streams, 3)):
             now += chance.choice((0.0, 0.001, 0.001, 0.03, 0.03, 0.2))
             is_mutated = chance.random() < share
             data = mutated(sent, chance, chance.choice((4, 16, 32, None))) if is_mutated else sent
             for picture in intake.advance(now) + intake.push(Datagram(data, now, word_sum(sent) if checksum else None)):
-                cadence.place(picture, intake.assembler.timestamps_hold)
-                assert cadence.rate > 0
+                assert picture.cadence.rate > 0 and picture.loss.pictures <= picture.loss.at_most
+                list(picture.prediction.references())
             if is_mutated:
                 yield
         intake.advance(math.inf)
@@ -118,7 +117,7 @@ def h264_headers(chance):
             data = mutated(nal, chance, 32) or b"\1"
             sets.add(data)
             sets.identify(data)
-            recovery_frames(data)
+            recovery_point(data)
             yield
 
 

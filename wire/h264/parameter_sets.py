@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -38,6 +39,13 @@ class ParameterSets:
         self._key_bits: dict[int, int] = {}
         for each in nals:
             self.add(each)
+
+    def copy(self) -> ParameterSets:
+        twin = copy.copy(self)
+        twin.sps = dict(self.sps)
+        twin.pps = dict(self.pps)
+        twin._pps_nals = dict(self._pps_nals)
+        return twin
 
     def add(self, data: bytes) -> None:
         """Keeps a valid SPS or PPS, and ignores anything else."""
@@ -76,6 +84,15 @@ class ParameterSets:
 
     def header(self, data: bytes) -> SliceHeader:
         return parse_slice_header(data, self.sps, self.pps)
+
+    def first_header(self, slices: Iterable[bytes]) -> SliceHeader | None:
+        """The first that is valid."""
+        for data in slices:
+            try:
+                return self.header(data)
+            except InputError:
+                continue
+        return None
 
     def identify(self, data: bytes) -> SliceIdentity | None:
         """None if the header is invalid, or names a set that has not come."""

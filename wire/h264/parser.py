@@ -139,6 +139,11 @@ class SliceParser:
         """Whether the encoder announces no empty blocks. A parser out of step soon reads one, long before it fails."""
         return self._tidy_bits >= _TIDY_BITS
 
+    def forget_encoder(self) -> None:
+        """Another takes its place."""
+        self._tidy_bits = 0
+        self.strict = True
+
     def learn(self, verdict: Verdict) -> None:
         """Takes the slice parsed last for the encoder's own work."""
         empty_blocks = int(self.state["empty_blocks"][0])

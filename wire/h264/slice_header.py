@@ -103,6 +103,13 @@ class SliceHeader:
         return bool(self.nal_ref_idc and not self.idr and self.memory_management and (5,) in self.memory_management)
 
     @property
+    def next_frame_num(self) -> int:
+        """That of the next frame, unless it is an IDR picture or there is a gap (7.4.3)."""
+        if self.has_mmco5:
+            return 1
+        return (self.frame_num + 1) % self.sps.max_frame_num if self.nal_ref_idc else self.frame_num
+
+    @property
     def picture_key(self) -> tuple[object, ...]:
         """Equal for the slices of one picture and different for the next (7.4.1.2.4).
 

@@ -7,10 +7,13 @@ to hand a live picture on without waiting for the next.
 
 from __future__ import annotations
 
+import copy
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import replace
 
 from receiver.codecs.coded import CodedPicture, CodedSlice, Span, Unit
+from receiver.codecs.h264.preamble import Preamble
 from wire import rtp
 from wire.h264 import nal
 from wire.h264.parameter_sets import ParameterSets, SliceIdentity
@@ -18,7 +21,6 @@ from wire.h264.parameter_sets import ParameterSets, SliceIdentity
 MAX_PICTURE_BYTES = 32 << 20
 MAX_PICTURE_SLICES = 65_536  # above one for each macroblock of a 4K picture
 MAX_DAMAGED_SLICES = 512  # in a picture; each costs the worker a search for its header
-MAX_SEI, MAX_SEI_BYTES = 8, 4096
 MAX_EARLY_BYTES, MAX_EARLY_UNITS = 16 << 20, 16_384  # kept until their parameter sets come
 MAX_EARLY_LIVE_SECONDS = 0.2
 HEADER_BYTES = 24  # damage further in cannot touch what identifies a slice
@@ -29,28 +31,45 @@ _PROBATION = 300  # pictures for which a wrong marker or timestamp is held again
 
 
 class Assembler:
-    def __init__(self, sets: ParameterSets, eager: bool) -> None:
+    def __init__(self, eager: bool) -> None:
         """If `eager`, a believable marker ends the picture at once."""
-        self.sets = sets
+        self.sets = ParameterSets()
         self.unknown_slices = 0  # their parameter sets had not come
         self.partitioned_slices = 0
-        self.damaged_packets = 0  # that went into pictures; the caller resets it
         self._eager = eager
         self._picture: CodedPicture | None = None
         self._identity: SliceIdentity | None = None  # of the latest intact slice, even if its picture is handed on
         self._claimed: SliceIdentity | None = None  # by the open picture's latest slice that could be read at all
-        self._after_damage = self._restamped = False
-        self._starts: dict[int, bytes] = {}
-        self._bytes = self._damaged_slices = 0
+        self._after_damage = False
+        self._restamped = False  # the timestamp has changed within this picture
+        self._starts: dict[int, bytes] = {}  # its intact slices, by first_mb_in_slice
+        self._bytes = 0
+        self._damaged_slices = 0
         self._timestamp: int | None = None
-        self._field_ticks = 0  # from a frame's first field to its second, if the sender stamps each
         self._marked = False
-        self._marker_credit = self._timestamp_credit = 0
-        self._lost, self._restarts = 0, False
-        self._sei: list[bytes] = []
+        self._lost = 0  # packets, since the last slice
+        self._restarts = False
+        self._preamble = Preamble()
         self._early: deque[Unit] = deque()
         self._early_bytes = 0
         self._done: list[CodedPicture] = []
+        self._forget_habits()
+
+    def _forget_habits(self) -> None:
+        self._field_ticks = 0  # from a frame's first field to its second, if the sender stamps each
+        self._marker_credit = 0
+        self._timestamp_credit = 0
+
+    def copy(self) -> Assembler:
+        """Between a `take` and the next `push`."""
+        twin = copy.copy(self)
+        twin.sets = self.sets.copy()
+        twin._picture = self._picture and replace(self._picture, slices=list(self._picture.slices))
+        twin._starts = dict(self._starts)
+        twin._preamble = copy.copy(self._preamble)
+        twin._early = deque(map(copy.copy, self._early))
+        twin._done = []
+        return twin
 
     @property
     def timestamps_hold(self) -> bool:
@@ -60,25 +79,36 @@ class Assembler:
     def open_picture(self) -> CodedPicture | None:
         return self._picture
 
+    def describe(self, parameter_sets: Iterable[bytes]) -> None:
+        for each in parameter_sets:
+            self.sets.add(each)
+            self._preamble.add_described(each)
+
     def push(self, unit: Unit) -> None:
         if unit.lost_before or unit.restarts:
-            self._lost, self._restarts = self._lost + unit.lost_before, self._restarts or unit.restarts
+            self._note_gap(unit.lost_before)
+            self._restarts |= unit.restarts
         nal_type = unit.data[0] & nal.TYPE_MASK if unit.data else nal.SLICE
         if nal_type in (nal.SLICE, nal.IDR):
             self._add_slice(unit)
         elif unit.spans or not unit.complete:
-            self._lost += 1  # it may have been a slice
+            self._note_gap(1)  # it may have been a slice
         elif nal_type in (nal.SPS, nal.PPS):
             self.sets.add(unit.data)
+            self._preamble.add_set(unit)
             if self._early and self.sets.pps:
                 self._replay_early()
-        elif nal_type == nal.SEI and len(self._sei) < MAX_SEI and len(unit.data) <= MAX_SEI_BYTES:
-            self._sei.append(unit.data)
+        elif nal_type == nal.SEI:
+            self._preamble.add_sei(unit)
         elif nal.PARTITION_A <= nal_type <= nal.PARTITION_C:
             self.partitioned_slices += 1
         elif nal_type in _TRAILERS and unit.marker and self._picture and not self._lost:
             self._marked = True
             self._end_at_marker(self._picture)
+
+    def _note_gap(self, packets: int) -> None:
+        self._lost += packets
+        self._preamble.note_gap()
 
     def take(self) -> list[CodedPicture]:
         done, self._done = self._done, []
@@ -87,11 +117,13 @@ class Assembler:
     def close(self) -> None:
         """Hands on the open picture, since no more of it is to be expected."""
         if picture := self._picture:
-            if not (self._marked and self._marker_credit >= 0) and self._timestamp is not None:
+            has_ended = self._marked and self._marker_credit >= 0 and not self._awaits_field(picture)
+            if not has_ended and self._timestamp is not None:
                 picture.open_ended = picture.flawed = True
             self._hand_on(picture)
 
     def _hand_on(self, picture: CodedPicture) -> None:
+        picture.timestamps_hold = self.timestamps_hold
         self._done.append(picture)
         self._picture = None
 
@@ -102,7 +134,8 @@ class Assembler:
             self._keep_early(unit)
             return
         if sound and identity and self._is_out_of_place(unit, identity):
-            sound, unit.spans = False, (Span(0, len(unit.data), None, ()),)
+            sound = False
+            unit.spans = (Span(0, len(unit.data), None, ()),)
         if sound and identity:
             if identity.redundant or (self._is_repeat(unit, identity)):
                 return
@@ -112,9 +145,11 @@ class Assembler:
         if starts:
             self._open(unit)
         if not (picture := self._picture):
-            self._marker_credit = self._marker_credit if unit.spans or self._lost else -_PROBATION
+            if not unit.spans and not self._lost:  # the marker came too soon
+                self._marker_credit = -_PROBATION
             return
-        self._claimed, self._after_damage = identity or self._claimed, bool(unit.spans)
+        self._claimed = identity or self._claimed
+        self._after_damage = bool(unit.spans)
         if sound and identity:
             self._note(picture, unit, identity)
         elif identity and not picture.is_identified:
@@ -169,7 +204,8 @@ class Assembler:
         if self._lost or self._restarts or self._after_damage or unit.spans:
             return starts or (moved and self.timestamps_hold and self._lost >= _FRAME_NUM_PERIOD and not self._restarts)
         if moved and not starts and not self._restamped:  # once may be damage that no checksum caught
-            self._timestamp_credit, self._restamped = 0 if self._timestamp_credit >= _AGREEMENTS else -_PROBATION, True
+            self._timestamp_credit = 0 if self._timestamp_credit >= _AGREEMENTS else -_PROBATION
+            self._restamped = True
         if starts != self._marked:
             self._marker_credit = -_PROBATION
         elif starts:
@@ -198,29 +234,49 @@ class Assembler:
                 self.close()
             else:
                 self._hand_on(picture)
-        self._picture = CodedPicture(unit.timestamp, unit.arrival, self._lost, self._restarts, sei=tuple(self._sei))
-        self._identity, self._claimed, self._starts, self._bytes, self._sei = None, None, {}, 0, []
-        self._damaged_slices, self._restamped = 0, False
-        self._timestamp_credit += unit.timestamp != self._timestamp or self._timestamp_credit < 0
+        if self._restarts:
+            self._forget_habits()
+        self._picture = CodedPicture(
+            timestamp=unit.timestamp,
+            arrival=unit.arrival,
+            lost_before=self._lost,
+            restarts=self._restarts,
+            sei=self._preamble.sei,
+            received_sets=self._preamble.sets_for(unit.timestamp if self.timestamps_hold else None),
+            first_seq=unit.first_seq,
+        )
+        self._preamble = Preamble()
+        self._identity = self._claimed = None
+        self._starts = {}
+        self._bytes = self._damaged_slices = 0
+        self._restamped = False
+        if unit.timestamp != self._timestamp or self._timestamp_credit < 0:
+            self._timestamp_credit += 1
 
     def _note(self, picture: CodedPicture, unit: Unit, identity: SliceIdentity) -> None:
         if identity.parity and self._is_second_field(identity):
-            picture.second_field, self._starts = len(picture.slices), {}
+            picture.second_field = len(picture.slices)
+            self._starts = {}
             self._field_ticks = self._ticks_into_picture(unit)
         if not picture.is_identified:
             picture.timestamp = unit.timestamp
-        self._identity, picture.pps_id = identity, identity.pps.pic_parameter_set_id
-        self._starts[identity.first_mb], picture.bidirectional = unit.data, identity.bidirectional
+        picture.pps_id = identity.pps.pic_parameter_set_id
+        picture.bidirectional = identity.bidirectional
+        self._identity = identity
+        self._starts[identity.first_mb] = unit.data
 
     def _append(self, picture: CodedPicture, unit: Unit, first_mb: int) -> None:
         gap = self._lost > 0 or self._restarts
-        self._timestamp, self._marked = picture.timestamp, unit.marker and unit.complete
+        picture.last_seq = unit.last_seq
+        self._timestamp = picture.timestamp
+        self._marked = unit.marker and unit.complete
         self._bytes += len(unit.data)
         self._damaged_slices += bool(unit.spans)
         useless = not unit.data or (unit.spans and self._damaged_slices > MAX_DAMAGED_SLICES)
         if useless or self._bytes > MAX_PICTURE_BYTES or len(picture.slices) >= MAX_PICTURE_SLICES:
             self._starts.pop(first_mb, None)
-            self._lost, self._restarts = 1, False
+            self._lost = 1
+            self._restarts = False
             picture.flawed = picture.open_ended = True
             return
         picture.slices.append(CodedSlice(unit.data, first_mb, gap, unit.complete, unit.spans, unit.repaired))
@@ -229,8 +285,8 @@ class Assembler:
         if gap or unit.spans or unit.repaired or not unit.complete:
             picture.flawed = True
             picture.damaged_packets += unit.damaged_packets
-            self.damaged_packets += unit.damaged_packets
-            self._lost, self._restarts = 0, False
+            self._lost = 0
+            self._restarts = False
 
     def _keep_early(self, unit: Unit) -> None:
         """Only a run from the very start of an IDR picture is worth decoding late; live, only a short one."""
@@ -242,13 +298,18 @@ class Assembler:
             self._lost = 0
             stale = self._eager and unit.arrival - self._early[0].arrival > MAX_EARLY_LIVE_SECONDS
             if stale or self._early_bytes > MAX_EARLY_BYTES or len(self._early) > MAX_EARLY_UNITS:
-                self._early, self._early_bytes = deque(), 0
+                self._take_early()
         else:
-            self._lost += 1
+            self._note_gap(1)
+
+    def _take_early(self) -> deque[Unit]:
+        early, self._early = self._early, deque()
+        self._early_bytes = 0
+        return early
 
     def _replay_early(self) -> None:
-        early, self._early, self._early_bytes = self._early, deque(), 0
-        lost, self._lost, self._restarts = self._lost, 0, False
-        for unit in early:
+        lost, self._lost = self._lost, 0
+        self._restarts = False
+        for unit in self._take_early():
             self.push(unit)
         self._lost += lost

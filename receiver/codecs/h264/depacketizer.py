@@ -6,6 +6,7 @@ always; empty fragments and aggregates; nested aggregates; start codes and trail
 
 from __future__ import annotations
 
+import copy
 import re
 from dataclasses import replace
 
@@ -43,7 +44,8 @@ def _span(packet: Packet, skipped: int, at: int) -> tuple[Span, ...]:
 
 
 def _part(unit: Unit, start: int, end: int) -> Unit:
-    data, last = unit.data[start:end], end >= len(unit.data)
+    data = unit.data[start:end]
+    last = end >= len(unit.data)
     spans = tuple(_moved(span, -start, len(data)) for span in unit.spans if span.start < end and span.end > start)
     return replace(unit, data=data, spans=spans, marker=False, complete=unit.complete or not last)
 
@@ -63,14 +65,19 @@ class Depacketizer:
         self._restarts = False
         self._in_orphan = False
         self._ended = False  # the open unit's latest fragment had the end bit
+        self._units: list[Unit] = []
+        self._forget_habits()
+
+    def _forget_habits(self) -> None:
         self._ever_set = self._ever_clear = 0  # FU header bits; one means something only once it has been seen to vary
         self._sends_start_codes = False
-        self._units: list[Unit] = []
 
-    @property
-    def damaged_fragments(self) -> int:
-        """Those in the unit that is still open."""
-        return len(self._open.spans) if self._open else 0
+    def copy(self) -> Depacketizer:
+        twin = copy.copy(self)
+        twin._open = copy.copy(self._open)
+        twin._fragments = bytearray(self._fragments)
+        twin._units = []
+        return twin
 
     def push(self, packet: Packet) -> list[Unit]:
         payload = packet.payload
@@ -78,7 +85,9 @@ class Depacketizer:
         if packet.lost_before or packet.restarts or unusable:
             self._close(complete=self._ended)
             self._lost += packet.lost_before + unusable
-            self._restarts |= packet.restarts
+            if packet.restarts:
+                self._restarts = True
+                self._forget_habits()
         if payload and not unusable:
             if not payload[0] and not packet.damage and (found := _WRAPPED_FRAGMENT.match(payload)):
                 payload = payload[found.end() :]
@@ -105,9 +114,22 @@ class Depacketizer:
         return units
 
     def _unit(self, packet: Packet, data: bytes, spans: tuple[Span, ...]) -> Unit:
-        lost, restarts, self._lost, self._restarts = self._lost, self._restarts, 0, False
-        damage = spans, len(spans), packet.repaired
-        return Unit(data, packet.timestamp, packet.arrival, packet.marker, lost, restarts, True, *damage)
+        unit = Unit(
+            data=data,
+            timestamp=packet.timestamp,
+            arrival=packet.arrival,
+            marker=packet.marker,
+            lost_before=self._lost,
+            restarts=self._restarts,
+            spans=spans,
+            damaged_packets=len(spans),
+            repaired=packet.repaired,
+            first_seq=packet.seq,
+            last_seq=packet.seq,
+        )
+        self._lost = 0
+        self._restarts = False
+        return unit
 
     def _add_blamed(self, packet: Packet, payload: bytes) -> None:
         """An aggregate has the F bit if any of its units has (RFC 6184, 5.7), and then the others are sound."""
@@ -136,7 +158,8 @@ class Depacketizer:
         self._ever_clear |= ~flags
         if self._starts_unit(packet, flags):
             self._close(complete=True)
-            self._open, self._in_orphan = self._unit(packet, b"", ()), False
+            self._open = self._unit(packet, b"", ())
+            self._in_orphan = False
             self._fragments = bytearray([payload[0] & nal.REF_IDC_MASK | flags & nal.TYPE_MASK])
         if not (unit := self._open):
             self._in_orphan = not flags & nal.FU_END
@@ -146,7 +169,9 @@ class Depacketizer:
         if packet.damage:
             unit.spans += _span(packet, 2, len(self._fragments))
             unit.damaged_packets += 1
-        unit.marker, unit.repaired = packet.marker, unit.repaired or packet.repaired
+        unit.marker = packet.marker
+        unit.repaired |= packet.repaired
+        unit.last_seq = packet.seq
         self._fragments += payload[2:]
         self._ended = bool(flags & nal.FU_END)
         if self._ended and (self._ever_clear & nal.FU_END or packet.marker):
@@ -157,7 +182,9 @@ class Depacketizer:
 
     def _close(self, complete: bool) -> None:
         if unit := self._open:
-            unit.data, unit.complete, self._open = bytes(self._fragments), complete, None
+            unit.data = bytes(self._fragments)
+            unit.complete = complete
+            self._open = None
             self._ended = False
             self._emit(unit)
 
@@ -167,10 +194,12 @@ class Depacketizer:
             return
         parts = self._unwrapped(unit, _MAX_NESTING)
         if not parts:
-            self._lost, self._restarts = self._lost + unit.lost_before, self._restarts or unit.restarts
+            self._lost += unit.lost_before
+            self._restarts |= unit.restarts
             return
         for part in parts[1:]:
-            part.lost_before, part.restarts = 0, False
+            part.lost_before = 0
+            part.restarts = False
         parts[-1].marker = unit.marker
         for part in parts[:-1]:
             part.damaged_packets = 0

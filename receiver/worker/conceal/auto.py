@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from receiver.frame import MacroblockSource
-from receiver.worker.conceal import candidates, network, onset
+from receiver.worker.conceal import borders, candidates, network, onset
 from receiver.worker.conceal.arrays import NO_VECTOR, Bytes, Floats, Picture, no_motion
 from receiver.worker.conceal.fusion import fuse
-from receiver.worker.conceal.history import History, MotionField
+from receiver.worker.conceal.history import History, MotionSource
 from receiver.worker.conceal.lanes import LANES
 from receiver.worker.conceal.matching import match
 from receiver.worker.conceal.regions import grown
 from receiver.worker.conceal.scene import DOUBTFUL, EMPTY, GUESSED, KNOWN, LARGE, Scene, work_space
-from receiver.worker.h264.repair.findings import MISSING, Stretch
+from receiver.worker.conceal.stretch import MISSING, Stretch
 
 TRUSTED = 0.9  # a doubtful macroblock with this chance of preceding the damage is taken as it is
 _MAX_SCALE = 4.0
@@ -37,9 +37,9 @@ _nothing = functools.lru_cache(maxsize=1)(no_motion)  # never written to
 class ConcealmentInput(NamedTuple):
     picture: Picture
     time: int
-    sources: Bytes  # (rows, columns), as in `Findings`; concealment replaces MISSING and DAMAGED with what it chose
-    field: MotionField
-    following: MotionField | None = None  # the next picture's motion
+    sources: Bytes  # (rows, columns) of MacroblockSource; concealment replaces MISSING and DAMAGED with what it chose
+    field: MotionSource
+    following: MotionSource | None = None  # the next picture's motion
     stretches: tuple[Stretch, ...] = ()
     is_intra: bool = False
     is_guessed: bool = True  # libavcodec has concealed what is missing
@@ -60,9 +60,18 @@ class Auto:
         if not hole.any():
             return
         self._gather_motion(scene)
-        chosen = np.argmax(self.fill(scene)[hole.ravel()] @ _SOURCES, axis=1)
+        shares = self._fill_whole_picture(scene) if hole.all() else self.fill(scene)
+        chosen = np.argmax(shares[hole.ravel()] @ _SOURCES, axis=1)
         kept = (chosen == MacroblockSource.DECODER_GUESS) & (scene.holds[hole] == DOUBTFUL)
         sources[hole] = np.where(kept, MacroblockSource.DAMAGED, chosen)
+
+    def _fill_whole_picture(self, scene: Scene) -> Floats:
+        found = borders.find(scene.past) if scene.has_past else None
+        if found is None:
+            return self.fill(scene)
+        shares = self.fill(scene._replace(past=borders.without(scene.past, found)))
+        borders.restore(scene.picture, scene.past, found)
+        return shares
 
     def trust(self, scene: Scene, stretch: Stretch) -> Floats:
         return onset.trust(_ONSET, onset.features(scene, stretch))
@@ -78,9 +87,13 @@ class Auto:
         holds = np.zeros_like(sources)
         holds[sources == MacroblockSource.DAMAGED] = DOUBTFUL
         holds[sources == MISSING] = GUESSED if flawed.is_guessed else EMPTY
-        past, nothing = self._history.past(time), _nothing(picture.height, picture.width)
+        past = self._history.past(time)
+        nothing = _nothing(picture.height, picture.width)
         future = self._history.future(time) if past and past.time < time else None
-        around, before, before_scale, share, scale = grown(holds != KNOWN), nothing, 1.0, 0.0, 0.0
+        around = grown(holds != KNOWN)
+        before = nothing
+        before_scale = 1.0
+        share = scale = 0.0
         if past:
             # A B picture lies on the way of the next picture's vectors.
             guide = future or past
@@ -88,7 +101,8 @@ class Auto:
             if flawed.is_reordered and guide.span > 0 and time > past.time:
                 before_scale = min((time - past.time) / guide.span, _MAX_SCALE)
             if future:
-                share, scale = (time - past.time) / (future.time - past.time), (time - future.time) / (time - past.time)
+                share = (time - past.time) / (future.time - past.time)
+                scale = (time - future.time) / (time - past.time)
         after = flawed.following.read(around) if flawed.following else nothing
         return Scene(
             picture=picture,

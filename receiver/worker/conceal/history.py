@@ -1,103 +1,34 @@
-"""The last few pictures, with their motion. Vectors are read from a picture's slices only when and where needed."""
+"""The last few pictures, with their motion."""
 
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterable
-from typing import Annotated
+from typing import Protocol
 
-import numpy as np
-from numba import types
-
-from receiver.worker.conceal.arrays import CODED, Bytes, Floats, IntList, Motion, Picture, no_motion
+from receiver.worker.conceal.arrays import Bytes, Motion, Picture
 from receiver.worker.conceal.matching import match
-from wire.errors import InputError
-from wire.h264.parameter_sets import ParameterSets
-from wire.h264.parser import Array, SliceParser
-from wire.h264.slice_header import SliceHeader, SliceKind
-from wire.jit import kernel
 
 KEPT = 5  # enough to find both neighbours of a picture in a pyramid of B pictures
-ParsedVectors = Annotated[Array, types.int16[:, :, :, :]]
-ParsedReferences = Annotated[Array, types.int8[:, :, :]]
 
 
-def _nearness(header: SliceHeader) -> Floats:
-    """For each ref_idx, the distance of the first reference over its own (8.2.4.3.1); 0 for -1, which is intra."""
-    count, distances, distance = header.num_ref_idx_l0_active_minus1 + 1, [], 0
-    for idc, difference in header.ref_pic_list_modification_l0 or ():
-        distance = (distance + (difference + 1) * (1 if idc == 0 else -1)) % header.sps.max_frame_num if idc < 2 else 1
-        distances.append(max(distance, 1))
-    distances += [each for each in range(1, count + 1) if each not in distances]
-    return np.array([[*(distances[0] / each for each in distances[:count]), 0]], np.float32)
-
-
-@kernel
-def _gather(
-    addresses: IntList, vectors: ParsedVectors, references: ParsedReferences, nearness: Floats, motion: Motion
-) -> None:
-    """Each 8x8 block takes the vector at its macroblock's corner, as if it pointed into the first reference."""
-    columns = motion.origins.shape[1] // 2
-    for address in addresses:
-        for block in range(4):
-            down, across = block >> 1, block & 1
-            row, column = 2 * (address // columns) + down, 2 * (address % columns) + across
-            scale = nearness[0, references[address, down, across]]
-            motion.vectors[row, column, 0] = scale * vectors[address, 3 * down, 3 * across, 0]
-            motion.vectors[row, column, 1] = scale * vectors[address, 3 * down, 3 * across, 1]
-            motion.origins[row, column] = CODED * (scale > 0)
-
-
-class MotionField:
-    """A picture's motion, filled in on demand."""
-
-    def __init__(self, parser: SliceParser, sets: ParameterSets, unread: Iterable[tuple[int, int, bytes]] = ()) -> None:
-        self.unread = unread  # slices: the first macroblock, how many at most, and the bytes
-        self._parser, self._sets = parser, sets
-        self._motion: Motion | None = None
+class MotionSource(Protocol):
+    """A picture's coded motion, as far as its codec can tell it. Blocks with no vector are matched instead."""
 
     @property
     def motion(self) -> Motion:
-        if self._motion is None:
-            columns = self._parser.width_mbs
-            self._motion = no_motion(16 * self._parser.mb_count // columns, 16 * columns)
-        return self._motion
-
-    def take_parsed(self, header: SliceHeader, count: int) -> None:
-        """The vectors of the slice that the parser holds. Those of B slices are left to be found by matching."""
-        if header.kind != SliceKind.P or not count:
-            return
-        parser = self._parser
-        _gather(parser.parsed(count).copy(), parser.vectors, parser.references, _nearness(header), self.motion)
+        """What has been read so far. Concealment writes the vectors that it chose into this."""
 
     def read(self, wanted: Bytes) -> Motion:
-        flags, still_unread = wanted.tobytes(), []
-        for first, size, data in self.unread:
-            count = flags.rfind(1, first, first + size) + 1 - first
-            if count > 0:
-                self._parse(data, count)
-            if count < size:
-                still_unread.append((first, size, data))
-        self.unread = still_unread
-        return self.motion
-
-    def _parse(self, data: bytes, count: int) -> None:
-        try:
-            header = self._sets.header(data)
-        except InputError:
-            return
-        fits = (header.sps.width_mbs, header.sps.mb_count) == (self._parser.width_mbs, self._parser.mb_count)
-        if header.kind is SliceKind.P and fits and self._parser.supports(header.sps, header):
-            verdict = self._parser.parse(data, header, max_count=count)
-            self._parser.learn(verdict)
-            self.take_parsed(header, verdict.count)
+        """The same, once it covers the macroblocks that are wanted."""
 
 
 class Remembered:
     __slots__ = ("field", "its_past", "picture", "span", "time")
 
-    def __init__(self, picture: Picture, time: int, field: MotionField, past: Remembered | None) -> None:
-        self.picture, self.time, self.field = picture, time, field
+    def __init__(self, picture: Picture, time: int, field: MotionSource, past: Remembered | None) -> None:
+        self.picture = picture
+        self.time = time
+        self.field = field
         self.its_past: Picture | None = past.picture if past else None
         self.span: int = time - past.time if past else 0
 
@@ -114,7 +45,12 @@ class History:
     def __init__(self) -> None:
         self._pictures: deque[Remembered] = deque(maxlen=KEPT)
 
-    def add(self, picture: Picture, time: int, field: MotionField) -> None:
+    def copy(self) -> History:
+        twin = History()
+        twin._pictures = self._pictures.copy()
+        return twin
+
+    def add(self, picture: Picture, time: int, field: MotionSource) -> None:
         self._pictures.append(Remembered(picture, time, field, self.past(time)))
 
     def past(self, time: int) -> Remembered | None:

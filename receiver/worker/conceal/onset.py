@@ -13,57 +13,52 @@ from receiver.worker.conceal import blockiness, sdmcb
 from receiver.worker.conceal.arrays import Floats
 from receiver.worker.conceal.network import Network, evaluate_rows
 from receiver.worker.conceal.scene import Scene
-from receiver.worker.h264.repair.findings import Stretch
-from wire.h264.macroblocks.kinds import Kind, Reason
-from wire.h264.slice_header import SliceKind
+from receiver.worker.conceal.stretch import Stretch
 
 _SDMCB_THRESHOLD = 900  # the thesis's worked example; its 5000 leaves all but the worst blocks alone
-_FOUND_AT_THE_END = (Reason.OVERRUN, Reason.TRAILING_DATA, Reason.TOO_LONG, Reason.TOO_SHORT, Reason.SKIP_RUN)
 _RUNNING = [blockiness.MISMATCH, blockiness.MCB, blockiness.CHROMA_MISMATCH]
-_KINDS = np.array(
-    [
-        (kind <= Kind.DIRECT, kind == Kind.INTER_16X16, kind == Kind.INTER_8X8, kind >= Kind.I4X4, kind == Kind.I16X16)
-        for kind in Kind
-    ]
-).T
 # The columns after the measures of the pixels. The last nine describe the whole slice.
-_SIZES, _FLAGS = (
-    np.s_[blockiness.MEASURES : blockiness.MEASURES + 17],
-    np.s_[blockiness.MEASURES + 17 : blockiness.MEASURES + 23],
-)
+_SIZES = np.s_[blockiness.MEASURES : blockiness.MEASURES + 17]
+_FLAGS = np.s_[blockiness.MEASURES + 17 : blockiness.MEASURES + 23]
 FEATURES = 64
 
 
 def features(scene: Scene, stretch: Stretch) -> Floats:
-    count, syntax, header = len(stretch.addresses), stretch.syntax, stretch.header
-    pixels, sides = np.zeros((count, blockiness.MEASURES), np.float32), np.zeros((*scene.holds.shape, 4), np.int32)
+    count = len(stretch.addresses)
     addresses = stretch.addresses.copy()
+    pixels = np.zeros((count, blockiness.MEASURES), np.float32)
+    sides = np.zeros((*scene.holds.shape, 4), np.int32)
     blockiness.measure(scene.picture, scene.past, scene.holds, scene.now, scene.before, addresses, pixels, sides)
+    place = np.arange(count, dtype=np.float32)
+    so_far = np.maximum(np.array([*pixels.T[_RUNNING], stretch.bits], np.float32), 0)
+    sizes = np.array(
+        [
+            sdmcb.distribute(sides, _SDMCB_THRESHOLD).ravel()[addresses] / 16,
+            *np.cumsum(so_far, axis=1) / (place + 1),  # means of the slice so far
+            stretch.bits,
+            stretch.exposed_bits,
+            stretch.bits_to_failure / 8,
+            count - place,
+            place,
+            np.abs(stretch.qp_delta),
+            np.abs(stretch.qp - stretch.slice_qp),
+            *stretch.magnitudes,
+        ],
+        np.float32,
+    )
     table = np.zeros((count + 1, FEATURES), np.float32)
-    sizes, flags = table[:count, _SIZES].T, table[:count, _FLAGS].T
-    sizes[0] = sdmcb.distribute(sides, _SDMCB_THRESHOLD).ravel()[addresses] / 16
-    sizes[1:4] = pixels.T[_RUNNING]
-    sizes[4:6] = syntax["end_bit"] - syntax["start_bit"]
-    sizes[6], sizes[7] = stretch.exposed_bits, stretch.bits_to_failure / 8
-    sizes[9] = np.arange(count)
-    sizes[8] = count - sizes[9]
-    sizes[10], sizes[11] = np.abs(syntax["qp_delta"]), np.abs(syntax["qp"] - header.qp)
-    for row, name in enumerate(("coefficients", "level_sum", "level_max", "mvd_sum", "empty_blocks"), 12):
-        sizes[row] = syntax[name]
-    np.maximum(sizes, 0, out=sizes)
-    sizes[1:5] = np.cumsum(sizes[1:5], axis=1) / (sizes[9] + 1)  # means of the slice so far
-    sizes[:] = np.log1p(sizes) / 3
     table[:count, : blockiness.MEASURES] = np.log1p(pixels) / 2
-    flags[:5], flags[5] = _KINDS[:, syntax["kind"]], syntax["cbp"] > 15
+    table[:count, _SIZES] = np.log1p(np.maximum(sizes.T, 0)) / 3
+    table[:count, _FLAGS] = np.array([*stretch.modes, stretch.has_chroma_residual]).T
     table[count, -1] = 1
     table[:, -9:-1] = (
-        header.pps.entropy_coding_mode_flag,
-        header.kind == SliceKind.I,
-        header.kind == SliceKind.B,
-        stretch.verdict.valid,
-        stretch.verdict.reason in _FOUND_AT_THE_END,
+        stretch.is_arithmetic,
+        stretch.is_intra,
+        stretch.is_bidirectional,
+        stretch.is_valid,
+        stretch.fails_only_at_end,
         scene.has_past,
-        header.qp / 30,
+        stretch.slice_qp / 30,
         np.log1p(count) / 3,
     )
     return table

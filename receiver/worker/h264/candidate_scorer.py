@@ -8,8 +8,9 @@ from receiver.worker.conceal import blockiness, sdmcb
 from receiver.worker.conceal.arrays import Motion, Picture, no_motion
 from receiver.worker.conceal.regions import grown
 from receiver.worker.conceal.scene import EMPTY, KNOWN
+from receiver.worker.conceal.stretch import MISSING
 from receiver.worker.h264.repair.examiner import Damaged, pieces
-from receiver.worker.h264.repair.findings import MISSING, Findings
+from receiver.worker.h264.repair.findings import Findings
 from receiver.worker.h264.trial import Trial
 
 _TRIAL_COST = 200  # in macroblocks, besides those decoded
@@ -20,7 +21,9 @@ _MISMATCH_WEIGHT = 16  # a macroblock's mean difference from its match counts li
 
 class CandidateScorer:
     def __init__(self, trial: Trial, past: Picture | None, budget: int) -> None:
-        self._trial, self._past, self._budget = trial, past, budget
+        self._trial = trial
+        self._past = past
+        self._budget = budget
 
     def __call__(self, findings: Findings, damaged: Damaged, options: list[bytes]) -> int:
         trial, parser, header = self._trial, self._trial.sequence.parser, damaged.header

@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from receiver.codecs.coded import CodedPicture
-from receiver.sandbox.layout import Planes
+from receiver.layout import Planes
 from receiver.worker.h264 import stand_ins
 from receiver.worker.h264.libavcodec import Decoded, PartialDecoder, copy_planes
 from receiver.worker.h264.sequence import Sequence
@@ -20,7 +20,8 @@ class EarlyKeyframeDecoder:
     """For one IDR picture."""
 
     def __init__(self, sequence: Sequence) -> None:
-        self._sequence, self._sets = sequence, sequence.sets
+        self._sequence = sequence
+        self._sets = sequence.sets
         self._decoder = PartialDecoder(sequence.sets.nals)
         self.slices: list[bytes] = []
 
@@ -35,7 +36,8 @@ class EarlyKeyframeDecoder:
 
     def finish(self, sequence: Sequence, picture: CodedPicture, header: SliceHeader) -> Decoded | None:
         """None if the picture must be decoded in the ordinary way, which nothing here has hindered."""
-        slices, done = [each.data for each in picture.slices], len(self.slices)
+        slices = [each.data for each in picture.slices]
+        done = len(self.slices)
         firsts = [each.first_mb for each in picture.slices]
         if sequence is not self._sequence or sequence.sets is not self._sets or not header.idr:
             return None

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, cast
 import av
 import numpy as np
 
-from receiver.sandbox.layout import Layout, Planes
+from receiver.layout import Layout, Planes
 from wire.h264.nal import END_OF_SEQUENCE, START_CODE
 
 _END_OF_SEQUENCE = START_CODE + bytes([END_OF_SEQUENCE, 0x80])

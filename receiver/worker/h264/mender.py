@@ -12,10 +12,12 @@ from receiver.settings import Conceal
 from receiver.worker.conceal import published
 from receiver.worker.conceal.arrays import Picture, grey_picture
 from receiver.worker.conceal.auto import Auto, ConcealmentInput
-from receiver.worker.conceal.history import MotionField, Remembered
+from receiver.worker.conceal.history import Remembered
 from receiver.worker.conceal.regions import Region, copy_region
+from receiver.worker.conceal.stretch import MISSING
 from receiver.worker.h264.libavcodec import Decoded
-from receiver.worker.h264.repair.findings import MISSING, Findings, in_order
+from receiver.worker.h264.motion_field import MotionField
+from receiver.worker.h264.repair.findings import Findings, in_order
 from receiver.worker.h264.sequence import Sequence
 from receiver.worker.h264.trial import Trial
 from wire.h264.slice_groups import without_groups
@@ -34,7 +36,6 @@ class Mender:
     field: MotionField
     following: MotionField | None
     time: int
-    is_reordered: bool
     conceal_seconds: float = 0.0
 
     def __post_init__(self) -> None:
@@ -43,13 +44,19 @@ class Mender:
 
     def mend(self, decoded: Decoded | None) -> Decoded | None:
         """`decoded` is the picture if it has been decoded already, in the belief that it was intact."""
-        if not decoded:
-            return self._decode()
-        self._conceal(decoded)
+        if decoded:
+            self._conceal(decoded)
+        else:
+            decoded = self._decode()
+        # They are kept like sound macroblocks, but nothing shows that they are exact.
+        for addresses in self.findings.unproven:
+            sources = self.findings.sources
+            sources[addresses] = np.maximum(sources[addresses], MacroblockSource.DAMAGED.value)
         return decoded
 
     def _decode(self) -> Decoded | None:
-        findings, copied = self.findings, None
+        findings = self.findings
+        copied = None
         flawed = findings.parsed if self.mode == Conceal.AUTO else findings.whole
         if self.mode in (Conceal.SDMCB, Conceal.SDMCB_FRAME) and findings.stretches:
             copied = self._slice_copy_on_trial()
@@ -78,16 +85,25 @@ class Mender:
         return picture or (None if pieces else past)
 
     def _conceal(self, decoded: Decoded, copied: Picture | None = None) -> None:
-        started, picture, hole = time.perf_counter(), self.sequence.picture(decoded.planes), self._hole()
+        started = time.perf_counter()
+        picture = self.sequence.picture(decoded.planes)
+        hole = self._hole()
         past = self.sequence.history.past(self.time)
         if not hole.any():
             return
         if self.mode == Conceal.AUTO:
-            header, stretches = self.findings.header, tuple(self.findings.stretches)
-            facts = header.intra, self._has_guess, self.is_reordered
-            self.auto.conceal(
-                ConcealmentInput(picture, self.time, self.sources, self.field, self.following, stretches, *facts)
+            flawed = ConcealmentInput(
+                picture=picture,
+                time=self.time,
+                sources=self.sources,
+                field=self.field,
+                following=self.following,
+                stretches=tuple(self.findings.stretches),
+                is_intra=self.findings.header.intra,
+                is_guessed=self._has_guess,
+                is_reordered=self.sequence.timeline.is_reordered,
             )
+            self.auto.conceal(flawed)
         elif self.mode in AS_DECODED or not past:
             if not self._has_guess:
                 copy_region(picture, self._past(), hole)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from receiver.codecs.coded import CodedPicture, CodedSlice, Span
-from receiver.sandbox.layout import Layout
+from receiver.codecs.h264.formats import NAME, layout_of
 from receiver.sandbox.memory import FrameMemory
 from receiver.sandbox.messages import Job
 from receiver.settings import Conceal, Repair
@@ -36,13 +36,15 @@ def _check_shared_references() -> None:
 
 def _rehearse() -> None:
     """The first call of each kernel is slow. Here it is paid for once, and not on a live picture in every worker."""
-    memory = FrameMemory.create(Layout.of(_SPS).size)
+    memory = FrameMemory.create(layout_of(_SPS).size)
     decoder = StreamDecoder(memory)
     for frame_num in range(2):
         data = grey_slice(picture_header(_SPS, _PPS, idr=not frame_num, frame_num=frame_num), _PPS, count=3)
         damaged = CodedSlice(data, -1, spans=(Span(0, len(data), 1, ()),))
         picture = CodedPicture(0, 0.0, slices=[damaged], parameter_sets=(_SPS.nal, _PPS.nal), flawed=True)
-        decoder.run(Job(0, picture, 0, (0,), Conceal.AUTO, Repair.SEARCH))
+        decoder.run(
+            Job(number=0, picture=picture, codec=NAME, sps_id=0, slots=(0,), conceal=Conceal.AUTO, repair=Repair.SEARCH)
+        )
     memory.close()
 
 

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from receiver.sandbox.layout import Layout, Planes
+from receiver.codecs.h264.formats import layout_of
+from receiver.layout import Planes
 from receiver.worker.conceal.arrays import Picture
 from receiver.worker.conceal.history import History
 from receiver.worker.conceal.scene import LARGE
 from receiver.worker.h264.libavcodec import Decoded, Libavcodec
+from receiver.worker.h264.timeline import Timeline
 from wire.h264.parameter_sets import ParameterSets
 from wire.h264.parser import SliceParser
 from wire.h264.slice_groups import without_groups
+from wire.h264.slice_header import SliceHeader
 from wire.h264.sps import Sps
 
 
@@ -20,9 +23,12 @@ class Sequence:
 
     def __init__(self, sps: Sps, conceals_itself: bool = False) -> None:
         self.shape = shape_of(sps)
-        self.layout = Layout.of(sps)
+        self.layout = layout_of(sps)
         self.parser = SliceParser(sps)
         self.history = History()
+        self.timeline = Timeline()
+        self.last: SliceHeader | None = None  # of the last picture decoded, or stood in for
+        self.last_planes: Planes | None = None  # of that picture, in formats that `history` cannot hold
         self.has_reference = False
         self.is_mendable = sps.is_8_bit_420 and sps.frame_mbs_only_flag
         self.sets = self.plain_sets = ParameterSets()  # as sent, and as libavcodec has them: without slice groups
@@ -33,10 +39,23 @@ class Sequence:
 
     def update(self, sets: ParameterSets, sps: Sps) -> None:
         if sets is not self.sets or self.layout.crop != sps.crop:
-            self.sets, self.layout = sets, Layout.of(sps)
+            self.sets = sets
+            self.layout = layout_of(sps)
             plain = (without_groups(pps).nal if pps.num_slice_groups_minus1 else pps.nal for pps in sets.pps.values())
             self._pending = [*(each.nal for each in sets.sps.values()), *plain]
             self.plain_sets = ParameterSets(self._pending)
+
+    @property
+    def next_frame_num(self) -> int:
+        return self.last.next_frame_num if self.last else 0
+
+    def note_decoded(self, header: SliceHeader) -> None:
+        self.last = header
+        self.has_reference |= header.nal_ref_idc > 0
+
+    def forget_sender(self) -> None:
+        self.timeline.is_reordered = False
+        self.parser.forget_encoder()
 
     def announce(self, nals: Iterable[bytes]) -> None:
         """They go to the decoder before the next picture."""

@@ -1,24 +1,32 @@
 """Flawed pictures in formats that the slice parser does not read: interlaced, 4:2:2, 4:4:4 and deeper than 8 bits.
 
 They are concealed a slice at a time. libavcodec does that for frames. For fields it leaves whatever its buffer held, so
-there the gaps are filled with skipped macroblocks, which copy the field before.
+there the gaps are filled with skipped macroblocks, which copy the field before. The holes of an intra picture are
+taken from the picture before.
 """
 
 from __future__ import annotations
 
 import contextlib
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from receiver.codecs.coded import CodedPicture, CodedSlice
 from receiver.frame import MacroblockSource
+from receiver.layout import Layout, Planes
+from receiver.settings import Conceal
 from receiver.worker.conceal.arrays import Bytes
 from receiver.worker.h264.libavcodec import Decoded
+from receiver.worker.h264.mender import AS_DECODED
 from receiver.worker.h264.sequence import Sequence
 from wire.errors import InputError
 from wire.h264.parameter_sets import ParameterSets
 from wire.h264.slice_header import SliceHeader
 from wire.h264.synthetic import skip_slice
+
+_FLATNESS = 3  # a concealed macroblock has less than one part in so many of the detail that was there
 
 
 def fields_of(picture: CodedPicture) -> list[list[CodedSlice]]:
@@ -57,7 +65,7 @@ def _padded(slices: list[CodedSlice], header: SliceHeader, gaps: list[tuple[int,
 def _access_units(picture: CodedPicture, sets: ParameterSets, keep_damaged: bool, sources: Bytes) -> list[list[bytes]]:
     """What to decode. Marks in `sources` the rows that may be concealed."""
     units, fields = [], fields_of(picture)
-    sources[:] = MacroblockSource.REPAIRED * any(each.repaired for each in picture.slices)
+    sources[:] = MacroblockSource.REPAIRED if any(each.repaired for each in picture.slices) else MacroblockSource.INTACT
     for slices in fields:
         usable = [each for each in slices if each.first_mb >= 0 and (keep_damaged or not each.spans)]
         try:
@@ -81,11 +89,45 @@ def _access_units(picture: CodedPicture, sets: ParameterSets, keep_damaged: bool
     return units
 
 
+def _detail(planes: Planes, rows: int, columns: int) -> NDArray[np.int64]:
+    """Of each macroblock: how far its luma samples lie from the mean of their two neighbours in the row."""
+    blocks = planes[0][: 16 * rows, : 16 * columns].astype(np.int32).reshape(rows, 16, columns, 2, 8)
+    return np.asarray(np.abs(np.diff(blocks, 2)).sum(axis=(1, 3, 4)))
+
+
+def _fill_from_before(planes: Planes, before: Planes, layout: Layout, sources: Bytes) -> None:
+    """libavcodec fills the holes of an intra picture with flat blocks, by which they can be told from what came."""
+    rows, columns = sources.shape
+    is_flat = _FLATNESS * _detail(planes, rows, columns) <= _detail(before, rows, columns)
+    hole = is_flat & (sources == MacroblockSource.DECODER_GUESS)
+    for plane, earlier, (height, width) in zip(planes, before, layout.shapes, strict=True):
+        where = hole.repeat(height // rows, axis=0).repeat(width // columns, axis=1)
+        np.copyto(plane[:height, :width], earlier[:height, :width], where=where)
+    sources[hole] = MacroblockSource.SLICE_COPY
+
+
+def _before_damage(coded: CodedSlice) -> CodedSlice:
+    """Its sound beginning, as if the rest had been lost."""
+    if not coded.spans or not coded.spans[0].start:
+        return coded
+    return coded._replace(data=coded.data[: coded.spans[0].start], spans=(), complete=False)
+
+
 def decode(
-    picture: CodedPicture, sequence: Sequence, header: SliceHeader, keep_damaged: bool, sources: Bytes
+    picture: CodedPicture, sequence: Sequence, header: SliceHeader, mode: Conceal, sources: Bytes
 ) -> Decoded | None:
-    units = _access_units(picture, sequence.sets, keep_damaged, sources)
+    mends = mode not in AS_DECODED
+    if mends and not header.field_pic_flag:
+        picture = replace(picture, slices=[_before_damage(each) for each in picture.slices])
+    units = _access_units(picture, sequence.sets, mode == Conceal.KEEP, sources)
     decoded = sequence.decode(*units) if units else None
-    if decoded and not decoded.has_errors and not header.field_pic_flag and not picture.damaged_packets:
+    if not decoded:
+        return None
+    is_cut = not all(each.complete and not each.spans for each in picture.slices)
+    if not (decoded.has_errors or header.field_pic_flag or is_cut):
         sources[sources > MacroblockSource.REPAIRED] = MacroblockSource.INTACT
+    elif (decoded.has_errors or not picture.is_whole) and sources.max() <= MacroblockSource.REPAIRED:
+        sources[:] = MacroblockSource.DECODER_GUESS  # nothing tells where the damage is
+    if mends and header.intra and sequence.last_planes:
+        _fill_from_before(decoded.planes, sequence.last_planes, sequence.layout, sources)
     return decoded

@@ -76,11 +76,12 @@ def _count(task: Task) -> Results:
 
     def judge(frame: Frame) -> None:
         right = waiting.pop(frame.rtp_timestamp, None) if frame.rtp_timestamp else None
-        if right is not None and frame.state in (FrameState.INTACT, FrameState.REPAIRED):
-            if np.array_equal(video.i420(frame), right):
-                exact.append(frame.index)
-            else:
-                wrong.append(scores.psnr(frame.planes[0], scores.luma(right)))
+        if right is None:
+            return
+        if np.array_equal(video.i420(frame), right):
+            exact.append(frame.index)
+        elif frame.state in (FrameState.INTACT, FrameState.REPAIRED):
+            wrong.append(scores.psnr(frame.planes[0], scores.luma(right)))
 
     video.play(itertools.chain.from_iterable(pictures), PipelineSettings(repair=task.repair), judge)
     return {

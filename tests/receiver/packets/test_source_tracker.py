@@ -35,7 +35,7 @@ def test_a_gap_is_waited_for_no_longer_than_the_latency():
     intake, due = receiving.intake, receiving.intake.deadline
     assert intake.packets.missing() == [SENT[AT].seq] and due == pytest.approx(5 / 30 + 0.1, abs=0.001)
     assert not intake.advance(due - 0.001)
-    assert [(len(picture.slices), picture.flawed) for picture in intake.advance(due)] == [(2, True)]
+    assert [(len(picture.coded.slices), picture.coded.flawed) for picture in intake.advance(due)] == [(2, True)]
     assert intake.packets.reception().lost == 1
     for _ in range(2):
         intake.push(Datagram(SENT[AT].to_bytes(), due + 0.01))
@@ -51,14 +51,14 @@ def test_an_unmarked_picture_leaves_after_a_silence():
 @pytest.mark.parametrize("bit", range(16, 32))
 def test_a_damaged_sequence_number_does_not_move_its_packet(bit):
     receiving = Receiving([packet.but(flips=(bit,) * (at in (AT + 1, AT + 2))) for at, packet in enumerate(SENT)])
-    assert [each.data for each in receiving.pictures[5].slices] == rtp.clip().pictures[5]
+    assert [each.data for each in receiving.pictures[5].coded.slices] == rtp.clip().pictures[5]
     assert receiving.counts().keys() == {"intact"} and receiving.pictures[5].damaged_packets == 2
 
 
 def test_an_intact_copy_replaces_a_damaged_packet_that_is_still_held():
     packets = [*SENT[: AT - 1], SENT[AT].but(flips=(200,)), SENT[AT], SENT[AT - 1], *SENT[AT + 1 :]]
     receiving = Receiving(packets)
-    assert receiving.counts() == {"intact": len(SENT), "duplicate": 1} and not receiving.pictures[5].flawed
+    assert receiving.counts() == {"intact": len(SENT), "duplicate": 1} and not receiving.pictures[5].coded.flawed
 
 
 @pytest.mark.parametrize("seed", range(10))

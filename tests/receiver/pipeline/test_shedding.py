@@ -7,7 +7,7 @@ import pytest
 
 from receiver.pipeline import shedding
 from receiver.pipeline.core import Core
-from receiver.pipeline.shedding import Shedder
+from receiver.sandbox.supervisor import Pace, Supervisor
 from receiver.settings import PipelineSettings
 from receiver.stats import Stats
 from tests.support import rtp
@@ -19,36 +19,35 @@ def run(slowness):
     """The worker gets through one picture for every `slowness` that come."""
     source, stats, played = rtp.clip("slices", COUNT, (64, 48)), Stats(), rtp.Played()
     core = Core(PipelineSettings(), played.add, stats, live=True)
-    supervisor, shedder, order, waits, credit = core.supervisor, Shedder(core, stats), [], [], 1.0
-    supervisor._window, supervisor._patience = 1, 1e9
+    supervisor = Supervisor(PipelineSettings(), stats, core.tasks, Pace(window=1, patience=1e9, is_live=True))
+    order, waits, credit = [], [], 1.0
 
     def work(now):
-        held, out = list(supervisor.waiting)[1:], supervisor.backlog
+        held, out = list(core.tasks.waiting)[1:], supervisor.backlog
         for _ in held:
-            supervisor.waiting.pop()
+            core.tasks.waiting.pop()
         supervisor.feed(now)
         while supervisor.backlog and out:
             select.select([supervisor.connection.descriptor], [], [], 60)
             supervisor.collect(now)
-        supervisor.waiting.extend(held)
+        core.tasks.waiting.extend(held)
 
     packets = [p.but(flips=(110,) * (p.marker and p.picture % rtp.GOP > 0)) for p in rtp.send(source)]
     try:
         for datagram in rtp.datagrams(packets):
-            now, known = datagram.arrival, len(supervisor.waiting)
-            core.submit(core.intake.push(datagram))
-            for task in list(supervisor.waiting)[known:]:
-                task.submitted, credit = now, credit + 1 / slowness
-            shedder.apply(now)
+            now, known = datagram.arrival, len(core.tasks.waiting)
+            core.push(datagram, now)
+            credit += (len(core.tasks.waiting) - known) / slowness
+            core.shed(now)
             order += [work for work, count in stats.shed.items() if count and work not in order]
-            waits += [now - task.submitted for task in supervisor.waiting]
-            while credit >= 1 and supervisor.waiting:
+            waits += [now - task.submitted for task in core.tasks.waiting]
+            while credit >= 1 and core.tasks.waiting:
                 work(now)
                 credit -= 1
-        core.submit(core.intake.advance(math.inf))
+        core.advance(math.inf, now)
         while supervisor.backlog:
             work(now)
-        core.flush_display()
+        core.flush()
     finally:
         supervisor.close()
     assert sum(stats.frames.values()) == len(played.frames) + stats.shed["frames"] == COUNT

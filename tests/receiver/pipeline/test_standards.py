@@ -19,7 +19,7 @@ MID_SLICE = next(at for at, p in enumerate(SENT) if p.picture == 17 and p.payloa
 def received(packets, **settings):
     intake = Intake(PipelineSettings(**settings), Stats(), live=True)
     pictures = [picture for datagram in rtp.datagrams(packets) for picture in intake.push(datagram)]
-    return intake, pictures + intake.advance(math.inf)
+    return intake, [picture.coded for picture in pictures + intake.advance(math.inf)]
 
 
 def changed_from(start, **changes):

@@ -71,7 +71,7 @@ def test_a_reply_that_does_not_fit_its_job_ends_the_worker(monkeypatch, lie):
 
 def test_a_worker_cannot_make_up_a_flood_of_frames(monkeypatch):
     read = Connection.read
-    lying = lambda reply: reply._replace(missing=5000, order=10**6 * reply.number) if reply.number else reply  # noqa: E731
+    lying = lambda reply: reply._replace(order=10**6 * reply.number) if reply.number else reply  # noqa: E731
     monkeypatch.setattr(Connection, "read", lambda self: [lying(reply) for reply in read(self)])
     assert len(rtp.play(rtp.send(SOURCE)).frames) == 30
 

@@ -75,7 +75,7 @@ def test_the_kernel_names_the_worker_and_shows_its_state():
 def test_a_silent_worker_is_replaced_unless_it_is_starved(monkeypatch, state, restarts):
     monkeypatch.setattr("receiver.sandbox.supervisor.Watchdog", lambda now: Watchdog(now, lambda _: Activity(state, 0)))
     with Pipeline(PipelineSettings(), lambda frame: None) as pipeline:
-        supervisor = pipeline._core.supervisor
+        supervisor = pipeline._supervisor
         while not supervisor.ready:
             select.select([supervisor.connection.descriptor], [], [], PATIENCE)
             supervisor.collect(0.0)

@@ -52,8 +52,8 @@ if not os.fork():
     fork_server._become_worker(serve.serve, theirs.fileno(), memory.descriptor, 4096)
 theirs.close()
 ready = Reply.decode(ours.recv(REPLY_BYTES))
-ours.sendall(Job(0, None, 0, (), None, None).encode())
-print(json.dumps([ready.missing, json.loads(ours.makefile().read())]))
+ours.sendall(Job(0, None, "h264", 0, (), None, None).encode())
+print(json.dumps([ready.protections, json.loads(ours.makefile().read())]))
 """
 
 

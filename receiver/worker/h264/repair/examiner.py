@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from receiver.codecs.coded import CodedPicture, CodedSlice, Span
+from receiver.codecs.coded import CodedPicture, CodedSlice, Loss, Span
 from receiver.frame import MacroblockSource
-from receiver.worker.h264.repair.findings import MISSING, Findings, Piece, Stretch
+from receiver.worker.conceal.stretch import MISSING
+from receiver.worker.h264.repair.findings import Findings, Piece, stretch_of
 from receiver.worker.h264.repair.headers import MAX_CREDIT, Expectation, HeaderRestorer, Reading
 from receiver.worker.h264.repair.search import Search, Terms
 from wire.datagram import SUM_MODULUS, word_sum
@@ -35,6 +36,7 @@ class Damaged(NamedTuple):
     terms: Terms
     spans: tuple[Span, ...]
     header_restored: bool = False
+    is_proven: bool = False  # once it is repaired: the tag's CRC vouches for it, not just the parser
 
 
 # Picks one of several valid versions of a slice by their pixels. The findings hold the slices round it.
@@ -60,7 +62,7 @@ class Examiner:
     restorer: HeaderRestorer
     search: Search | None
     on_parsed: OnParsed
-    lost: tuple[int, int]  # pictures before this one: likely, and at most
+    loss: Loss  # before this picture
     distrusts: bool  # even slices that seem sound are parsed
     cuts_at_empty_blocks: bool = False  # if the encoder is tidy; the published modes keep to the standard's checks
     is_decoded: bool = False  # so it is too late to cut a slice short
@@ -177,7 +179,13 @@ class Examiner:
         coded = self._slices[at]
         first = None if coded.after_gap else self._ends.get(at - 1) if at else 0
         taken = frozenset(each.first_mb for each in self._slices)
-        expected = Expectation(sibling, first if self._in_order else None, taken, *self.lost)
+        expected = Expectation(
+            sibling=sibling,
+            first_mb=first if self._in_order else None,
+            taken=taken,
+            likely_lost=self.loss.references,
+            at_most_lost=self.loss.at_most,
+        )
         self._searches_left -= 1
         return self.restorer.readings(coded.data, self.sets, expected, thorough=self._searches_left > 0)
 
@@ -215,6 +223,9 @@ class Examiner:
             self.repair_seconds += time.perf_counter() - started
             if not damaged.spans:
                 findings.repaired_packets += len(self._slices[at].spans)
+                if not damaged.is_proven:
+                    count = damaged.terms.parse(self.parser, damaged.data, damaged.header).count
+                    findings.unproven.append(self.parser.parsed(count).copy())
                 if damaged.terms.complete:
                     verdict = damaged.terms.parse(self.parser, damaged.data, damaged.header)
                     return self._accept(findings, at, damaged.data, verdict, _REPAIRED)
@@ -222,7 +233,7 @@ class Examiner:
 
     def _repair(self, findings: Findings, damaged: Damaged, search: Search, scorer: Scorer, share: float) -> Damaged:
         """The best version of the slice. It has no spans left if it is fair to call it repaired."""
-        data, header, terms, spans, _ = damaged
+        data, header, terms, spans, *_ = damaged
         spans = tuple(span for span in spans if not (search.use_checksum and span.sum_error == 0))
         if spans and not search.has_evidence(spans):
             return damaged
@@ -232,17 +243,24 @@ class Examiner:
             return damaged._replace(spans=()) if verdict.valid else damaged
         if not (survivors := search.survivors(data, header, terms, spans, verdict, share)):
             return damaged
-        by_crc, cabac = all(span.corrections for span in spans), header.pps.entropy_coding_mode_flag
+        by_crc = all(span.corrections for span in spans)
+        cabac = header.pps.entropy_coding_mode_flag
         if terms.complete and (by_crc or (survivors[0].is_likely_exact and cabac and not verdict.valid)):
-            return damaged._replace(data=survivors[0].data, spans=())
+            # The CRC matches some corrections by chance, so it needs a second witness: the UDP checksum, or CABAC,
+            # which seldom parses to the end of a slice that is wrong.
+            is_confirmed = _explains_checksum(damaged, survivors[0].data) or (cabac and not verdict.valid)
+            is_proven = by_crc and spans == damaged.spans and is_confirmed
+            return damaged._replace(data=survivors[0].data, spans=(), is_proven=is_proven)
         # A slice that parses as it is may have no error that matters, so a change must look better than none.
-        options = [data] * verdict.valid + [each.data for each in survivors]
+        options = [each.data for each in survivors]
+        if verdict.valid:
+            options.insert(0, data)
         chosen = options[scorer(findings, damaged, options) if len(options) > 1 else 0]
         is_sure = survivors[0].is_likely_exact and terms.complete and not verdict.valid
         return damaged._replace(data=chosen, spans=() if is_sure else damaged.spans)
 
     def _doubt(self, findings: Findings, damaged: Damaged) -> None:
-        data, header, terms, spans, _ = damaged
+        data, header, terms, spans, *_ = damaged
         terms = terms._replace(tidy=self.cuts_at_empty_blocks and self.parser.encoder_is_tidy)
         parser, verdict = self.parser, terms.parse(self.parser, data, header)
         addresses = parser.parsed(verdict.count)
@@ -265,11 +283,23 @@ class Examiner:
         explained = damaged.header_restored or all(span.sum_error == 0 for span in spans)
         spared = verdict.valid and terms.complete and (header.pps.entropy_coding_mode_flag or explained)
         if safe < len(addresses):
-            to_failure = (verdict.bit - starts[safe:]).astype(np.int32)
-            findings.stretches.append(
-                Stretch(addresses[safe:], syntax[safe:], exposed[safe:], header, verdict, to_failure, spared)
+            stretch = stretch_of(
+                addresses[safe:],
+                syntax[safe:],
+                header,
+                verdict,
+                exposed_bits=exposed[safe:],
+                bits_to_failure=(verdict.bit - starts[safe:]).astype(np.int32),
+                is_spared=spared,
             )
+            findings.stretches.append(stretch)
         self.on_parsed(header, len(addresses))
+
+
+def _explains_checksum(damaged: Damaged, repaired: bytes) -> bool:
+    errors = [span.sum_error for span in damaged.spans if span.sum_error is not None]
+    change = word_sum(repaired) - word_sum(damaged.data)
+    return len(errors) == len(damaged.spans) and (sum(errors) - change) % SUM_MODULUS == 0
 
 
 def _less_mended(coded: CodedSlice, data: bytes) -> tuple[Span, ...]:

@@ -121,8 +121,7 @@ class HeaderRestorer:
         return cost
 
     def _next_frame_num(self) -> int:
-        last = self._recent[-1]
-        return 1 if last.has_mmco5 else last.frame_num + bool(last.nal_ref_idc)
+        return self._recent[-1].next_frame_num
 
     def _order_steps(self) -> list[int]:
         pairs = itertools.pairwise(self._recent)

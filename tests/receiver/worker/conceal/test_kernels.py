@@ -6,11 +6,11 @@ import pytest
 from receiver.worker.conceal import blockiness, candidates, network, published, sdmcb
 from receiver.worker.conceal.arrays import CODED, MATCHED, Picture, no_motion
 from receiver.worker.conceal.fusion import fuse
-from receiver.worker.conceal.history import MotionField
 from receiver.worker.conceal.lanes import LANES
 from receiver.worker.conceal.matching import match
 from receiver.worker.conceal.onset import onset_chances
 from receiver.worker.conceal.scene import EMPTY, FEATURES, KNOWN, Scene, work_space
+from receiver.worker.h264.motion_field import MotionField
 from tests.support import video
 from wire.h264.parameter_sets import ParameterSets
 from wire.h264.parser import SliceParser

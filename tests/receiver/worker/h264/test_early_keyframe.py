@@ -10,10 +10,10 @@ import pytest
 
 from receiver.codecs.coded import CodedPicture, CodedSlice
 from receiver.pipeline.core import Core
-from receiver.pipeline.early_keyframes import EarlyKeyframes
 from receiver.pipeline.live import LiveStream
 from receiver.sandbox.connection import Connection
 from receiver.sandbox.messages import EarlySlices
+from receiver.sandbox.supervisor import Pace, Supervisor
 from receiver.settings import PipelineSettings
 from receiver.stats import Stats
 from receiver.worker.h264.early_keyframe import EarlyKeyframeDecoder
@@ -78,12 +78,12 @@ def play_live(packets, early=True):
     """Returns the frames, and how many slices went to the worker early."""
     stats, played, sent = Stats(), rtp.Played(), []
     core = Core(PipelineSettings(), played.add, stats, live=True)
-    supervisor, keyframes = core.supervisor, EarlyKeyframes(core.intake, core.supervisor)
-    supervisor._patience, send_early = 1e9, supervisor.send_early
-    supervisor.send_early = lambda message: send_early(message) and not sent.extend(message.slices)
+    supervisor = Supervisor(PipelineSettings(), stats, core.tasks, Pace(window=2, patience=1e9, is_live=True))
 
-    def finish(pictures):
-        core.submit(pictures)
+    def send_early(message):
+        return supervisor.send_early(message) and not sent.extend(message.slices)
+
+    def finish():
         supervisor.feed(0.0)
         while supervisor.backlog:
             descriptors = [supervisor.connection.descriptor]
@@ -92,11 +92,13 @@ def play_live(packets, early=True):
 
     with contextlib.closing(supervisor):
         for datagram in rtp.datagrams(packets):
-            finish(core.intake.push(datagram))
+            core.push(datagram, 0.0)
+            finish()
             if early:
-                keyframes.send()
-        finish(core.intake.advance(math.inf))
-        core.flush_display()
+                core.offer_early_slices(send_early)
+        core.advance(math.inf, 0.0)
+        finish()
+        core.flush()
     assert not any(stats.worker_restarts.values())
     return played, len(sent)
 

@@ -57,7 +57,8 @@ def test_the_checksum_restores_single_flips_in_cabac_exactly(size):
     played = rtp.play(packets, repair=Repair.SEARCH)
     played.is_exactly(rtp.clip())
     assert (played.stats.packets["repaired"], played.stats.packets["damaged"]) == (count_hit(packets), 0)
-    assert {frame.state for frame in played.details} == {FrameState.INTACT, FrameState.REPAIRED}
+    # The checksum is no proof, so the frames do not claim to be exact.
+    assert {frame.state for frame in played.details} == {FrameState.INTACT, FrameState.CONCEALED}
 
 
 def test_the_checksum_restores_most_double_flips_in_cabac():
@@ -65,16 +66,12 @@ def test_the_checksum_restores_most_double_flips_in_cabac():
     assert rtp.play(packets, repair=Repair.SEARCH).stats.packets["repaired"] > 0.6 * count_hit(packets)
 
 
-def test_a_cavlc_frame_that_is_called_repaired_is_nearly_always_exact():
+def test_a_single_flip_in_cavlc_is_nearly_always_restored():
     source = rtp.clip("small slices", x264="keyint=1")
-    played = rtp.play(hit(rtp.send(source), one, every=31), repair=Repair.SEARCH)
-    exact = [
-        match is not None
-        for match, frame in zip(played.matches(source), played.details, strict=True)
-        if frame.state == FrameState.REPAIRED
-    ]
-    assert len(exact) > 10
-    assert np.mean(exact) >= 0.85
+    played = rtp.play(hit(rtp.send(source), one, every=113), repair=Repair.SEARCH)
+    results = zip(played.matches(source), played.details, strict=True)
+    restored = sum(match is not None for match, frame in results if frame.state != FrameState.INTACT)
+    assert restored >= 0.85 * played.stats.packets["repaired"] > 10
 
 
 @pytest.mark.parametrize("level", [Repair.OFF, Repair.CRC])

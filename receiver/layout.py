@@ -9,9 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wire.errors import UnsupportedError
-from wire.h264.sps import Sps
-
 MAX_MACROBLOCKS = 139_264  # level 6.2: 8192x4352
 Planes = tuple[NDArray[Any], ...]
 _SUBSAMPLING = {0: ("420", 2, 2), 1: ("420", 2, 2), 2: ("422", 2, 1), 3: ("444", 1, 1)}  # grey is decoded as 4:2:0
@@ -31,16 +28,6 @@ class Layout(NamedTuple):
     full_range: bool = False
     aspect: Fraction | None = None
     matrix: int = 2
-
-    @classmethod
-    def of(cls, sps: Sps) -> Layout:
-        depth = sps.bit_depth_luma_minus8 + 8
-        if sps.mb_count > MAX_MACROBLOCKS:
-            raise UnsupportedError(f"pictures of {sps.width}x{sps.height} are above the limit of 8192x4352")
-        if depth not in (8, 9, 10, 12, 14) or (sps.chroma_format_idc and sps.bit_depth_chroma_minus8 + 8 != depth):
-            raise UnsupportedError("this mix of luma and chroma bit depths is not supported")
-        looks = sps.full_range, sps.vui.sample_aspect_ratio, sps.vui.matrix_coefficients
-        return cls(sps.height_mbs, sps.width_mbs, sps.chroma_format_idc, depth, sps.crop, *looks)
 
     @property
     def pixel_format(self) -> str:

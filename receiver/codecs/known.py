@@ -1,0 +1,8 @@
+"""The codecs that can be received."""
+
+from __future__ import annotations
+
+from receiver.codecs.codec import Codec
+from receiver.codecs.h264.codec import H264
+
+CODECS: tuple[Codec, ...] = (H264(),)

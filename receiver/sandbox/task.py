@@ -1,0 +1,53 @@
+"""A picture on its way through a worker, and the shared memory that it holds meanwhile."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Protocol
+
+from receiver.codecs.coded import CodedPicture, Loss
+from receiver.layout import Layout
+from receiver.sandbox.memory import FrameMemory
+from receiver.sandbox.messages import Effort, Reply
+from receiver.timing.picture import Picture
+
+
+class Lease:
+    """A slot, which is free again once nothing refers to this."""
+
+    def __init__(self, memory: FrameMemory, free: list[int], layout: Layout) -> None:
+        self._free = free
+        self.layout = layout
+        self.number = free.pop()
+        self.planes, self.macroblocks = memory.slot(self.number, layout)
+
+    def __del__(self) -> None:
+        self._free.append(self.number)
+
+
+@dataclass(slots=True, kw_only=True)
+class Task:
+    picture: Picture
+    loss: Loss  # the picture's own, and any pictures that were shed just before it
+    submitted: float
+    follows_shed: bool = False
+    following: CodedPicture | None = None  # the next picture, if it is already in hand
+    effort: Effort = Effort.FULL
+    # The supervisor's.
+    attempts: int = 0
+    number: int = 0
+    leases: tuple[Lease, ...] = ()  # for the picture, then for stand-ins for those lost before it
+
+    @property
+    def layout(self) -> Layout:
+        return self.picture.format.layout
+
+
+class TaskQueue(Protocol):
+    """Where a supervisor takes its work from. It puts back, at the front, what a failed worker had."""
+
+    waiting: deque[Task]
+
+    def finish(self, task: Task, reply: Reply | None, now: float) -> None:
+        """Gets every task that was taken, in order. The reply is None if no frame came of it."""

@@ -1,0 +1,58 @@
+"""A decoded picture on its way to display."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from receiver.codecs.coded import Loss
+from receiver.frame import MacroblockSource
+from receiver.layout import Layout, Planes
+from receiver.timing.picture import Picture
+
+
+class Buffer(Protocol):
+    """Memory that the worker has written to. It stays ours for as long as something refers to it."""
+
+    layout: Layout
+    planes: Planes
+    macroblocks: NDArray[np.uint8]
+
+
+class Pixels(NamedTuple):
+    buffer: Buffer
+    macroblocks: NDArray[np.uint8]  # a MacroblockSource for each
+    worst: int  # the greatest of them
+
+    @classmethod
+    def of(cls, buffer: Buffer) -> Pixels:
+        # A copy, so that a worker cannot change the map after it has been checked.
+        macroblocks = np.minimum(buffer.macroblocks, len(MacroblockSource) - 1)
+        return cls(buffer, macroblocks, int(macroblocks.max()))
+
+    @property
+    def is_exact(self) -> bool:
+        """Provided that its references were."""
+        return self.worst <= MacroblockSource.REPAIRED
+
+
+@dataclass(slots=True, kw_only=True)
+class Decoded:
+    """The worker's word on its type and order counts here, since only the worker restores damaged headers."""
+
+    picture: Picture
+    loss: Loss  # since the last picture that was decoded
+    pixels: Pixels
+    inherits_damage: bool
+    order: int  # goes on rising where the picture order count is reset
+    resets_order: bool
+    is_keyframe: bool
+    is_bidirectional: bool
+    unidentified: int = 0  # a running count, in decoding order, of pictures with no intact header
+
+    @property
+    def is_identified(self) -> bool:
+        return self.picture.coded.is_identified

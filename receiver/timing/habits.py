@@ -1,0 +1,109 @@
+"""What one sender does when nothing is lost, against which a gap is read. It is forgotten with that sender."""
+
+from __future__ import annotations
+
+import copy
+import itertools
+import math
+import statistics
+from collections import deque
+
+from receiver.codecs.codec import Header
+from receiver.codecs.coded import CodedPicture
+from receiver.timing.cadence import WINDOW, Cadence, Interval
+
+PROBATION = 150  # pictures for which an irregularity is held against the sender
+_SIZES = 32  # pictures whose packets are remembered
+_SETTLED = 4  # pictures; a stream that has others than references shows one among so many
+
+
+class Habits:
+    def __init__(self) -> None:
+        self.packets_between = 0  # the most that come between two pictures: delimiters, SEI, FEC
+        self._sizes: deque[int] = deque(maxlen=_SIZES)
+        self._orders: deque[int] = deque(maxlen=WINDOW)  # since the count was last reset
+        self._order_step = 0
+        self._pictures = 0
+        self._has_non_references = False
+        self._has_b_pictures = False
+        # For each kind of irregularity, the picture at which it is forgiven.
+        self._odd_clock_until = 0
+        self._odd_order_until = 0
+        self._odd_frame_num_until = 0
+
+    def copy(self) -> Habits:
+        twin = copy.copy(self)
+        twin._sizes = self._sizes.copy()
+        twin._orders = self._orders.copy()
+        return twin
+
+    @property
+    def fewest_packets(self) -> int:
+        return min(self._sizes, default=1)
+
+    @property
+    def usual_packets(self) -> float:
+        return statistics.median(self._sizes or [1])
+
+    @property
+    def clock_is_regular(self) -> bool:
+        return self._pictures >= self._odd_clock_until
+
+    @property
+    def skips_frame_num(self) -> bool:
+        return self._pictures < self._odd_frame_num_until
+
+    def has_only_references(self, header: Header) -> bool:
+        return not self._has_non_references and (self._pictures >= _SETTLED or not header.order_period)
+
+    def order_continues(self, header: Header, interval: Interval) -> bool | None:
+        """Whether the order count has kept step with the timestamps. None unless it always did."""
+        if self._pictures < max(self._odd_order_until, self._odd_clock_until, _SETTLED):
+            return None
+        return self._keeps_step(header, interval)
+
+    def _keeps_step(self, header: Header, interval: Interval) -> bool | None:
+        if not (self._orders and self._order_step and header.order_period) or interval.steps is None:
+            return None
+        if header.resets_order:
+            return None
+        return (header.order - self._orders[-1] - round(interval.steps) * self._order_step) % header.order_period == 0
+
+    def has_hole_before(self, header: Header) -> bool:
+        """Whether the order counts lack one that should have been decoded by now."""
+        if not self._orders or not self._order_step:
+            return False
+        limit = min(header.order, max(self._orders)) if self._has_b_pictures else header.order
+        orders = sorted(each for each in (*self._orders, header.order) if each <= limit)
+        # The oldest of the window may have neighbours that have left it.
+        recent = orders[-WINDOW // 2 :]
+        return any(later - earlier > self._order_step for earlier, later in itertools.pairwise(recent))
+
+    def learn_size(self, picture: CodedPicture) -> None:
+        if not picture.flawed:
+            self._sizes.append(picture.last_seq - picture.first_seq + 1)
+
+    def learn_from_neighbours(self, header: Header, interval: Interval, cadence: Cadence) -> None:
+        """From two pictures in a row, both with intact headers."""
+        until = self._pictures + PROBATION
+        if header.frame_num_gap:
+            self._odd_frame_num_until = until
+        if self._orders and not header.resets_order:
+            self._order_step = math.gcd(self._order_step, header.order - self._orders[-1])
+        if interval.steps is None or not cadence.is_settled:
+            return
+        is_out_of_step = self._keeps_step(header, interval) is False
+        if is_out_of_step:
+            self._odd_order_until = until
+        if is_out_of_step if cadence.went_back else not 0.5 < interval.steps < 1.5:
+            self._odd_clock_until = until
+
+    def learn_header(self, header: Header | None) -> None:
+        """None for a picture with no intact header."""
+        self._pictures += 1
+        if header is None or header.resets_order:
+            self._orders.clear()
+        if header:
+            self._orders.append(header.order)
+            self._has_non_references |= not header.is_reference
+            self._has_b_pictures |= header.is_bidirectional

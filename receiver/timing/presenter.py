@@ -1,0 +1,130 @@
+"""Makes the frames: numbers them, times them, counts them, and holds a picture where that is asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from receiver.frame import Frame, FrameState, MacroblockSource, shared_array
+from receiver.layout import Layout, Planes
+from receiver.stats import Stats
+from receiver.timing.decoded import Decoded, Pixels
+from wire import rtp
+
+_SOURCES = tuple(MacroblockSource)
+_STATES = {MacroblockSource.INTACT.value: FrameState.INTACT, MacroblockSource.REPAIRED.value: FrameState.REPAIRED}
+
+
+class Moment(NamedTuple):
+    """When a frame is due."""
+
+    timestamp: int | None
+    ticks: float | None  # since the frame before, if the timestamps say
+    rate: Fraction
+
+
+class _Repeated(NamedTuple):
+    """The arrays that a run of frozen frames shares, so that a long outage costs one copy."""
+
+    pixels: Pixels
+    planes: Planes
+    macroblocks: NDArray[np.uint8]
+
+    @classmethod
+    def of(cls, pixels: Pixels) -> _Repeated:
+        planes = tuple(shared_array(plane) for plane in pixels.buffer.layout.cropped(pixels.buffer.planes))
+        return cls(pixels, planes, shared_array(np.full_like(pixels.macroblocks, MacroblockSource.SLICE_COPY)))
+
+
+class Presenter:
+    def __init__(self, on_frame: Callable[[Frame], None], stats: Stats, freezes: bool) -> None:
+        """If it `freezes`, the last exact picture stands in for any other, and the grey of a start is not shown."""
+        self.frames = 0
+        self.withheld = 0  # frames before the first keyframe, if it freezes
+        self.is_damaged = True  # the latest frame is not as it was sent, or there is none
+        self.is_shedding = False  # count frames, but do not hand them on
+        self._on_frame = on_frame
+        self._stats = stats
+        self._freezes = freezes
+        self._last: Pixels | None = None
+        self._last_exact: Pixels | None = None
+        self._repeated: _Repeated | None = None
+        self._time = 0.0
+
+    @property
+    def layout(self) -> Layout | None:
+        """That of the latest frame."""
+        return self._last.buffer.layout if self._last else None
+
+    def show(self, decoded: Decoded, moment: Moment) -> None:
+        pixels = decoded.pixels
+        self.is_damaged = decoded.inherits_damage or not pixels.is_exact
+        if self._freezes and self.is_damaged and not self.frames and not decoded.is_keyframe:
+            self.withheld += 1
+            return
+        if self._freezes and not self.is_damaged:
+            self._last_exact = pixels
+        state = _STATES.get(pixels.worst, FrameState.CONCEALED)
+        self._present(pixels, state, moment, inherits_damage=decoded.inherits_damage, is_keyframe=decoded.is_keyframe)
+
+    def show_lost(self, stand_in: Pixels | None, moment: Moment) -> None:
+        """With no stand-in, the latest frame is repeated."""
+        if self._last is None:
+            return
+        self.is_damaged = True
+        state = FrameState.LOST if stand_in else FrameState.FROZEN
+        self._present(stand_in or self._last, state, moment, inherits_damage=True, is_keyframe=False)
+
+    def _present(
+        self, pixels: Pixels, state: FrameState, moment: Moment, *, inherits_damage: bool, is_keyframe: bool
+    ) -> None:
+        self._last = pixels
+        if self.is_damaged and self._last_exact:
+            pixels = self._last_exact
+            state = FrameState.FROZEN
+        layout = pixels.buffer.layout
+        if state == FrameState.FROZEN:
+            if not self._repeated or self._repeated.pixels is not pixels:
+                self._repeated = _Repeated.of(pixels)
+            _, planes, macroblocks = self._repeated
+        else:
+            self._repeated = None
+            planes = layout.cropped(pixels.buffer.planes)
+            macroblocks = pixels.macroblocks
+        self._count(state, pixels)
+        if self.frames:
+            self._time += moment.ticks / rtp.CLOCK_RATE if moment.ticks else 1 / float(moment.rate)
+        self.frames += 1
+        if self.is_shedding:
+            self._stats.shed["frames"] += 1
+            return
+        frame = Frame(
+            index=self.frames - 1,
+            planes=planes,
+            pixel_format=layout.pixel_format,
+            full_range=layout.full_range,
+            rate=moment.rate,
+            time=self._time,
+            rtp_timestamp=moment.timestamp,
+            keyframe=is_keyframe and state != FrameState.FROZEN,
+            state=state,
+            inherits_damage=inherits_damage,
+            macroblocks=macroblocks,
+            aspect=layout.aspect,
+            matrix=layout.matrix,
+        )
+        self._on_frame(frame)
+
+    def _count(self, state: FrameState, pixels: Pixels) -> None:
+        self._stats.frames[state] += 1
+        if state == FrameState.FROZEN:
+            self._stats.macroblocks[MacroblockSource.SLICE_COPY] += pixels.macroblocks.size
+        elif state == FrameState.INTACT:
+            self._stats.macroblocks[MacroblockSource.INTACT] += pixels.macroblocks.size
+        else:
+            for source, count in zip(_SOURCES, np.bincount(pixels.macroblocks.ravel()).tolist(), strict=False):
+                self._stats.macroblocks[source] += count

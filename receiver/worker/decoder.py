@@ -1,0 +1,17 @@
+"""What a worker needs of a codec. `receiver/codecs/codec.py` is its twin in the daemon."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+from receiver.sandbox.messages import EarlySlices, Job, Reply
+
+
+class Decoder(Protocol):
+    """For one stream, whose pictures it gets in decoding order."""
+
+    def run(self, job: Job) -> Reply:
+        """Writes the frame, mended where it must be, and its map of macroblocks into the job's first slot."""
+
+    def start_early(self, early: EarlySlices) -> None:
+        """It may ignore them, since they come again in their picture's job."""
