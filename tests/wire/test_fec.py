@@ -167,6 +167,12 @@ def test_random_loss_and_reordering_rebuild_only_what_was_sent():
     assert arrived | set(rebuilt(arrivals)) == {data for _, data in packets}
 
 
+def test_a_run_of_a_hundred_is_rebuilt_at_a_high_rate():
+    packets = stream(60, lambda picture: [1200] * 28)
+    lost = picked(packets, *range(600, 700))
+    assert rebuilt(without(protected(packets, share=0.3), lost)) == lost
+
+
 def test_it_recovers_after_an_outage_that_it_cannot_fill():
     packets = stream(120)
     lost = picked(packets, 600, 601)
@@ -229,5 +235,5 @@ def test_a_flood_takes_bounded_work_and_memory(monkeypatch):
         assert coder.add_repair(packet.build(forged), 0.0) == []
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert len(added) == decoder.MAX_SAVED_EQUATIONS
+    assert 0 < len(added) < decoder.MAX_SAVED_WORK / (packet.MAX_SPAN * 1400) < 600
     assert held < 3 << 20

@@ -20,9 +20,12 @@ KEEP_SECONDS = 3.0  # the encoder's window, the pause before its last repair pac
 MAX_KEPT_PACKETS = 2 * packet.MAX_SPAN  # of each source
 MAX_SOURCES = 8
 MAX_UNKNOWNS = 128  # a quarter of the longest window
-# Work is bounded by the media that came: each packet allows so many equations, and they can be saved up to a limit.
-EQUATIONS_PER_PACKET = 2
-MAX_SAVED_EQUATIONS = 2 * MAX_UNKNOWNS
+# Work is counted in the bytes of the rows that it goes through, and is earned by the media that came. Each packet pays
+# for a quarter of the longest window, which keeps up with a loss of one in five.
+ROWS_PER_PACKET = 128
+MAX_SAVED_WORK = 256 << 20  # enough for the most unknowns
+_ROW_OVERHEAD_BYTES = 1000  # what Python spends on a row, however short
+_PASSES_PER_UNKNOWN = 3
 
 
 @dataclass(slots=True)
@@ -76,7 +79,7 @@ class _Source:
         self._order: deque[int] = deque()  # the same numbers, oldest first
         self._ssrc = ssrc
         self._equations = Equations()
-        self._allowed_equations = 32  # for a stream whose first packets are lost
+        self._allowed_work = 0
         self._all_tagged = False
 
     def add_media(self, data: bytes, now: float) -> list[bytes]:
@@ -88,8 +91,8 @@ class _Source:
                 self._equations = Equations()
             elif known.data == data or (self._all_tagged and tag.find(data) is None):
                 return []
-        if self._allowed_equations < MAX_SAVED_EQUATIONS:
-            self._allowed_equations += EQUATIONS_PER_PACKET
+        if self._allowed_work < MAX_SAVED_WORK:
+            self._allowed_work += ROWS_PER_PACKET * (len(data) + _ROW_OVERHEAD_BYTES)
         self._keep(seq, data, now)
         self.expire(now)
         if seq not in self._equations.unknowns or not (symbol := self._symbol(seq)):
@@ -103,9 +106,11 @@ class _Source:
         self._all_tagged = repair.all_tagged
         seqs = [(repair.first_seq + offset) & 0xFFFF for offset in repair.offsets]
         missing = len(seqs) - len(self.kept.keys() & seqs)
-        if not 0 < missing <= MAX_UNKNOWNS or not self._allowed_equations:
+        rows = repair.offsets[-1] + 1 + _PASSES_PER_UNKNOWN * len(self._equations.unknowns)
+        work = rows * (max(len(repair.symbol), self._equations.width) + _ROW_OVERHEAD_BYTES)
+        if not 0 < missing <= MAX_UNKNOWNS or work > self._allowed_work:
             return []
-        self._allowed_equations -= 1
+        self._allowed_work -= work
         symbols = [b""] * (repair.offsets[-1] + 1)
         unknown = {}  # sequence numbers, by offset
         for offset, seq in zip(repair.offsets, seqs, strict=True):

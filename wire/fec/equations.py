@@ -18,6 +18,11 @@ class Equations:
         self._left: Bytes = np.zeros((0, 0), np.uint8)  # coefficients: a row an equation, a column an unknown
         self._right: Bytes = np.zeros((0, 0), np.uint8)  # symbols: a row an equation
 
+    @property
+    def width(self) -> int:
+        """Of the longest symbol in the system."""
+        return int(self._right.shape[1]) if len(self._right) else 0
+
     def add(self, unknowns: list[int], coefficients: Bytes, symbol: Bytes, now: float) -> dict[int, bytes]:
         """The unknowns that this equation determines, which leave the system. `symbol` is a row of a `gf256.matrix`."""
         for unknown in unknowns:
@@ -25,7 +30,7 @@ class Equations:
         columns = {unknown: column for column, unknown in enumerate(self.unknowns)}
         new_columns = np.zeros((len(self._left), len(columns) - self._left.shape[1]), np.uint8)
         self._left = np.hstack([self._left, new_columns])
-        self._right = gf256.widened(self._right, len(symbol))
+        self._right = gf256.widened(self._right[:, : self.width], len(symbol))
         left = np.zeros(len(columns), np.uint8)
         left[[columns[unknown] for unknown in unknowns]] = coefficients
         right = np.zeros(self._right.shape[1], np.uint8)
