@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
+
+from wire.sdp import RecoveryTypes
 
 
 class Conceal(StrEnum):
@@ -33,4 +35,5 @@ class PipelineSettings:
     heal: float = 1.0  # seconds for which a missing packet is still of use; 0 is never
     retransmission: bool = False  # also wait at a damaged packet, since a good copy may come
     payload_types: frozenset[int] = frozenset()  # H.264's, from an SDP; empty means "find out"
+    recovery_types: RecoveryTypes = field(default_factory=RecoveryTypes)  # from an SDP; the others are found out
     parameter_sets: tuple[bytes, ...] = ()  # NAL units from an SDP

@@ -12,6 +12,7 @@ HEADER = struct.Struct("!BBHII")
 VERSION_BITS, PADDING_BIT, EXTENSION_BIT, MARKER_BIT = 0x80, 0x20, 0x10, 0x80
 ONE_BYTE_PROFILE, TWO_BYTE_PROFILE = 0xBEDE, 0x1000
 CLOCK_RATE = 90_000
+FIRST_DYNAMIC_TYPE = 35  # the payload types below are assigned to other codecs (RFC 3551)
 SEQUENCE_MODULUS, TIMESTAMP_MODULUS = 1 << 16, 1 << 32
 # RFC 3550, A.1: a longer jump in the sequence needs a second packet to confirm it, and a still longer is a restart.
 MAX_MISORDER = 100

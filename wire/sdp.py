@@ -26,6 +26,15 @@ _NUMBER = re.compile(r"[0-9]{1,5}")
 
 
 @dataclass(frozen=True)
+class RecoveryTypes:
+    """The payload types that help to recover the video's packets."""
+
+    rtx: frozenset[tuple[int, int]] = frozenset()  # each with the type that it resends (RFC 4588, 8.1)
+    red: frozenset[int] = frozenset()  # RFC 2198
+    ulpfec: frozenset[int] = frozenset()  # RFC 5109
+
+
+@dataclass(frozen=True)
 class VideoDescription:
     """The first H.264 video of a session."""
 
@@ -37,6 +46,7 @@ class VideoDescription:
     senders: tuple[str, ...] = ()  # the only ones to be heard, as in source-specific multicast (RFC 4570)
     control: str | None = None  # RTSP's URL for the video
     session_control: str | None = None
+    recovery_types: RecoveryTypes = RecoveryTypes()
     warnings: tuple[str, ...] = field(default=(), compare=False)
 
 
@@ -120,6 +130,17 @@ def _parameter_sets(sprop: str, warnings: list[str]) -> list[bytes]:
     return found
 
 
+def _recovery_types(names: dict[int, str], formats: dict[int, str]) -> RecoveryTypes:
+    """An RTX type without a usable `apt` is left for the packets to tell."""
+
+    def named(name: str) -> frozenset[int]:
+        return frozenset(number for number in names if names[number] == name and number < 128)
+
+    apts = {number: _format_parameters(formats.get(number, "")).get("apt", "") for number in named("RTX")}
+    resent = {number: int(apt) for number, apt in apts.items() if _NUMBER.fullmatch(apt) and int(apt) < 128}
+    return RecoveryTypes(rtx=frozenset(resent.items()), red=named("RED"), ulpfec=named("ULPFEC"))
+
+
 def _read_video(session: _Section, section: _Section) -> VideoDescription:
     if not (media := _MEDIA.match(section.media)) or int(media[2]) > 0xFFFF:
         raise MalformedError(f"the SDP line 'm={section.media[:60]}' should be like 'm=video 5004 RTP/AVP 96'")
@@ -157,6 +178,7 @@ def _read_video(session: _Section, section: _Section) -> VideoDescription:
         senders=tuple(host for words in filters if words and words[0].lower() == "incl" for host in words[4:]),
         control=section.first("control"),
         session_control=session.first("control"),
+        recovery_types=_recovery_types(names, formats),
         warnings=tuple(warnings),
     )
 

@@ -19,7 +19,7 @@ from receiver.settings import Conceal, PipelineSettings, Repair
 from receiver.web.settings import WebSettings
 from wire.datagram import Address
 from wire.errors import InputError
-from wire.sdp import VideoDescription
+from wire.sdp import RecoveryTypes, VideoDescription
 from wire.urls import redact
 
 DEFAULT_NAME = PipelineSettings().name
@@ -94,6 +94,7 @@ def input_config(chosen: Settings, name: str = DEFAULT_NAME) -> InputConfig:
         heal=settings["heal"],
         retransmission=FeedbackKind.NACK in feedback and not isinstance(source, FileSource),
         payload_types=description.payload_types if description else frozenset(),
+        recovery_types=description.recovery_types if description else RecoveryTypes(),
         parameter_sets=description.parameter_sets if description else (),
     )
     return InputConfig(

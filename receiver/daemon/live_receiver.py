@@ -74,7 +74,9 @@ class LiveReceiver:
         for warning in description.warnings:
             log.warning("%s", warning)
         given = self._config.pipeline.parameter_sets  # from --sdp, for a camera whose own are missing or wrong
-        self._pipeline.describe(description.payload_types, given or description.parameter_sets)
+        self._pipeline.describe(
+            description.payload_types, given or description.parameter_sets, description.recovery_types
+        )
 
     def _count_session(self) -> None:
         self._counts.rtsp_sessions += 1

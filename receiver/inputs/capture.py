@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 from receiver.codecs.formats import FORMAT_NAMES
 from receiver.codecs.payload_kind import ADVICE, SRTP
-from receiver.inputs.finder import RtpSource, StreamFinder, VideoStream
+from receiver.inputs.finder import StreamFinder, VideoStream
+from receiver.inputs.rtp_source import RtpSource
 from wire.capture.reader import CaptureReader
 from wire.datagram import Address, Datagram
 from wire.errors import InputError, UnsupportedError
@@ -22,9 +23,11 @@ _MAX_NAMED = 8
 
 class CapturedVideo:
     def __init__(self, reader: CaptureReader, description: VideoDescription | None, number: int | None = None) -> None:
-        self._reader, self._description, self._number = reader, description, number
+        self._reader = reader
+        self._description = description
+        self._number = number
         self._packets = iter(reader)
-        self._finder = StreamFinder(description.payload_types if description else frozenset())
+        self._finder = StreamFinder(description or VideoDescription())
         self._held: deque[tuple[Datagram, Address, RtpSource | None]] = deque()
         self._guessed: VideoStream | None = None
 
@@ -50,7 +53,7 @@ class CapturedVideo:
             if not held and source is not None and source.stream is chosen:
                 yield datagram
                 continue
-            if target == chosen.target:
+            if target == chosen.target or (source is not None and source.served):
                 held.append((datagram, target, source))
             yield from self._release(chosen)
         finder.finish()
@@ -60,7 +63,7 @@ class CapturedVideo:
         """In order, up to the first datagram whose source is still to be judged."""
         while self._held and not ((source := self._held[0][2]) and source.pending and source.target == chosen.target):
             datagram, target, source = self._held.popleft()
-            if target == chosen.target and self._finder.owner(datagram, target, source) is chosen:
+            if self._finder.owner(datagram, target, source) is chosen:
                 yield datagram
 
     def _survey(self) -> None:
@@ -119,5 +122,5 @@ class CapturedVideo:
 
 
 def _naming(streams: list[VideoStream]) -> str:
-    more = f" and {len(streams) - _MAX_NAMED} more (see --list-streams)" * (len(streams) > _MAX_NAMED)
+    more = f" and {len(streams) - _MAX_NAMED} more (see --list-streams)" if len(streams) > _MAX_NAMED else ""
     return " ".join(f"[{stream}]" for stream in streams[:_MAX_NAMED]) + more

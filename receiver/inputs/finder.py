@@ -6,33 +6,30 @@ Rules:
   alike are not, so they make no source.
 - A video source continues a stream that goes to the same address and has fallen silent: its sender restarted.
   Otherwise it is a new stream. Streams are numbered as they are found, so a number means the same in every run.
+- A source of RTX or ULPFEC for a video, to the same host, belongs to that video's stream.
 """
 
 from __future__ import annotations
 
-from collections import Counter, defaultdict, deque
+from collections import Counter, deque
 from dataclasses import dataclass, field
 from itertools import islice
 
-from receiver.codecs.formats import DEFAULT_FORMAT, FORMATS
-from receiver.codecs.payload_kind import MPEG_TS, PayloadSurvey, sequence_started
-from wire import rtp
+from receiver.codecs.formats import FORMATS
+from receiver.inputs.rtp_source import RtpSource
+from wire import fec, rtp
 from wire.datagram import Address, Datagram
-from wire.errors import MalformedError
+from wire.sdp import VideoDescription
 from wire.urls import join_address
 
 # Whichever comes first, since some captures' times are not real.
 JUDGE_AFTER_SECONDS, JUDGE_AFTER_PACKETS = 0.5, 1000
 # The last packets of a sender may come after the first of its successor, by this much.
 OVERLAP_SECONDS, OVERLAP_PACKETS = 0.1, 8
-MAX_SURVEYED_PACKETS = 400
 MAX_SOURCES = 4096
 MAX_STREAMS = 1000
 
-_MIN_ADJACENT, _MIN_ADJACENT_SHARE = 3, 0.3
 _MAX_UNJUDGED = 8  # sources that a new one is compared with; among junk there may be a thousand
-_SEEN_BITS = 8192  # sequence numbers are noted modulo this
-_LAST_STATIC_PAYLOAD_TYPE = 34
 
 
 @dataclass(eq=False)
@@ -51,75 +48,27 @@ class VideoStream:
 
     def adopt(self, source: RtpSource) -> None:
         if source is not self.last:
-            self._earlier_packets, self.last, self.restarts = self.packets, source, self.restarts + 1
-        self.payload_types.add(source.payload_type)
+            self._earlier_packets = self.packets
+            self.last = source
+            self.restarts += 1
+        self.payload_types |= {source.payload_type, *source.red_types}
         source.stream = self
 
     def __str__(self) -> str:
-        first, restarts = self.first, self.restarts
+        first = self.first
+        restarts = f", {self.restarts} restarts" if self.restarts else ""
         return (
             f"{self.number}: {join_address(first.sender or ('?', 0))} -> {join_address(self.target)}, "
             f"SSRC 0x{first.ssrc.hex()}, payload type {first.payload_type}, {self.packets} packets"
-            f" in {self.last.last_time - first.first_time:.1f} s" + f", {restarts} restarts" * bool(restarts)
+            f" in {self.last.last_time - first.first_time:.1f} s{restarts}"
         )
 
 
-class RtpSource:
-    def __init__(self, sender: Address | None, target: Address, ssrc: bytes, time: float) -> None:
-        self.sender, self.target, self.ssrc = sender, target, ssrc
-        self.first_time = self.last_time = time
-        self.packets = 0
-        self.stream: VideoStream | None = None
-        self.pending = False  # waits to be judged
-        self.payload_type = -1
-        self.kind: str | None = None
-        self.rivals: dict[int, int] = {}  # by id, the packets of each source to the same address at our start
-        self._surveys: defaultdict[int, PayloadSurvey] = defaultdict(PayloadSurvey)
-        self._seen = self._distinct = self._adjacent = 0
-
-    @property
-    def is_rtp(self) -> bool:
-        return self._adjacent >= max(_MIN_ADJACENT, _MIN_ADJACENT_SHARE * self._distinct)
-
-    def survey(self, data: bytes) -> bool:
-        """Whether there is reason to judge the source anew. A source that sent something else may turn to video."""
-        try:
-            packet = rtp.parse(data)
-        except MalformedError:
-            return False
-        is_young = self.packets <= MAX_SURVEYED_PACKETS
-        if (is_young or not self.is_rtp) and not self._seen & (bit := 1 << packet.seq % _SEEN_BITS):
-            self._adjacent += (self._seen & (bit << 1 | bit >> 1)).bit_count()
-            self._seen |= bit
-            self._distinct += 1
-        survey = self._surveys[packet.payload_type]
-        has_changed = survey.add(packet.payload)
-        is_new_type = 0 < survey.payloads <= MAX_SURVEYED_PACKETS and bool(packet.payload)
-        return is_young or has_changed or is_new_type or sequence_started(packet.payload) is not None
-
-    def judge(self, described: frozenset[int]) -> None:
-        """Another payload type may ride beside the video, such as forward error correction."""
-        self.pending = False
-        by_share = sorted(self._surveys.items(), key=lambda item: item[1].payloads)
-        for payload_type, survey in by_share:
-            is_minor = 4 * survey.payloads < by_share[-1][1].payloads
-            if self.kind in FORMATS or (is_minor and not survey.has_sequence_start):
-                continue
-            self.payload_type = payload_type
-            self.kind = survey.kind()
-            if payload_type in described:
-                self.kind = self.kind or DEFAULT_FORMAT.name
-            elif payload_type <= _LAST_STATIC_PAYLOAD_TYPE and self.kind not in (MPEG_TS, *FORMATS):
-                self.kind = None
-            if self.kind in FORMATS and not survey.has_video:
-                self.kind = None
-
-
 class StreamFinder:
-    def __init__(self, described_payload_types: frozenset[int] = frozenset()) -> None:
+    def __init__(self, description: VideoDescription) -> None:
         self.streams: list[VideoStream] = []
         self.datagrams = 0
-        self._described = described_payload_types
+        self._description = description
         self._sources: dict[tuple[Address | None, Address, bytes], RtpSource] = {}
         self._pending: deque[tuple[RtpSource, float, int]] = deque()  # with when it is due, in time and in datagrams
 
@@ -137,7 +86,8 @@ class StreamFinder:
             source = self._new_source(key, now)
         source.packets += 1
         source.last_time = now
-        if source.stream is None and source.survey(data) and not source.pending:
+        source.last_data = data
+        if source.stream is None and source.survey(data, self._neighbours) and not source.pending:
             source.pending = True
             pending.append((source, now + JUDGE_AFTER_SECONDS, self.datagrams + JUDGE_AFTER_PACKETS))
         return source
@@ -154,7 +104,7 @@ class StreamFinder:
         """Packets of RTP that cannot be played, by kind and payload type."""
         found: Counter[tuple[str | None, int]] = Counter()
         for source in self._sources.values():
-            if source.stream is None and source.is_rtp:
+            if source.stream is None and source.is_rtp and not source.served:
                 found[source.kind, source.payload_type] += source.packets
         return found
 
@@ -162,13 +112,17 @@ class StreamFinder:
         if len(self._sources) >= MAX_SOURCES:
             ranked = sorted(self._sources.items(), key=lambda item: (item[1].is_rtp, item[1].last_time))
             self._sources = dict(ranked[MAX_SOURCES // 2 :])
-        source = self._sources[key] = RtpSource(*key, now)
-        rivals = [stream.last for stream in self.streams] + [each[0] for each in islice(self._pending, _MAX_UNJUDGED)]
-        source.rivals = {id(rival): rival.packets for rival in rivals if rival.target == source.target}
+        source = self._sources[key] = RtpSource(*key, now, self._description)
+        source.rivals = {id(each): each.packets for each in self._neighbours(source) if each.target == source.target}
         return source
 
+    def _neighbours(self, source: RtpSource) -> list[RtpSource]:
+        """The sources to the same host that are video, or may turn out to be."""
+        others = [stream.last for stream in self.streams] + [each[0] for each in islice(self._pending, _MAX_UNJUDGED)]
+        return [each for each in others if each.target[0] == source.target[0] and each is not source]
+
     def _judge(self, source: RtpSource) -> None:
-        source.judge(self._described)
+        source.judge()
         if source.kind in FORMATS and source.is_rtp:
             self._join_stream(source)
 
@@ -184,9 +138,15 @@ class StreamFinder:
         """A datagram of no known source may be a damaged one, so it goes to the stream that it is most like."""
         if source is not None and source.stream is not None:
             return source.stream
+        if source is not None and source.served and source.served.stream:
+            return source.served.stream
         streams = [stream for stream in self.streams if stream.target == target]
-        nearest = min(streams, key=lambda s: _distance(s, datagram.source, datagram.payload[8:12]), default=None)
-        if nearest and source and source.is_rtp and (source.kind or source.payload_type not in nearest.payload_types):
+        if not streams:
+            return None
+        data = datagram.payload
+        ssrc = data[4:8] if fec.is_repair(data) else data[8:12]
+        nearest = min(streams, key=lambda s: _distance(s, datagram.source, ssrc))
+        if source and source.is_rtp and (source.kind or source.payload_type not in nearest.payload_types):
             return None
         return nearest
 

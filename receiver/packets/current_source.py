@@ -6,8 +6,8 @@ import math
 
 from receiver.codecs.payloads import PayloadFormat
 from receiver.packets.jitter_buffer import JitterBuffer, Link
-from receiver.packets.outage import PacketRate
-from receiver.packets.packet import Evidence, Packet, bits_apart
+from receiver.packets.outage import PacketRate, clocks_agree
+from receiver.packets.packet import Evidence, Origin, Packet, bits_apart
 from receiver.stats import Reception
 from wire import rtp
 
@@ -15,6 +15,7 @@ _RATE_MARK_SECONDS = 1.0  # also the shortest silence that is examined as an out
 _MAX_JITTER_SECONDS = 5.0  # more is a step of the sender's clock
 _SAME_SSRC_BITS = 6
 _NEXT_FEW = 4
+_RECENT_SECONDS = 15  # beyond the longest time to heal
 
 
 class CurrentSource:
@@ -23,6 +24,7 @@ class CurrentSource:
         self.payload_type = first.payload_type
         self.payloads = payloads
         self.buffer = JitterBuffer(first, link, payloads.starts_sequence(first.payload))
+        self.first_arrival = first.arrival
         self.last = first  # the latest intact packet that was not late
         self._stats = link.stats
         self._rate = PacketRate()
@@ -54,6 +56,23 @@ class CurrentSource:
             self._note_arrival(packet)
         return True
 
+    def assume_no_video(self, index: int, timestamp: int, witness: Packet) -> None:
+        """Puts an empty packet in place of a lost one that, as `witness` shows, held no video."""
+        empty = Packet(
+            data=b"",
+            arrival=witness.arrival,
+            marker=False,
+            payload_type=witness.payload_type,
+            seq=index % rtp.SEQUENCE_MODULUS,
+            timestamp=timestamp,
+            ssrc=self.ssrc,
+            payload=b"",
+            payload_offset=0,
+            origin=Origin.ASSUMED,
+        )
+        if index <= self.buffer.highest + rtp.MAX_MISORDER:
+            self.buffer.add_assumed(empty, index)
+
     def _note_arrival(self, packet: Packet) -> None:
         """RFC 3550, A.8."""
         last = self.last
@@ -73,6 +92,20 @@ class CurrentSource:
         if packet.ssrc != self.ssrc or packet is self.last:
             return 0
         return self._rate.step_across(self.last, self.buffer.highest, packet)
+
+    def is_source_of(self, packet: Packet) -> bool:
+        return packet.ssrc == self.ssrc and packet.payload_type == self.payload_type
+
+    def is_recent(self, timestamp: int) -> bool:
+        return abs(rtp.ticks_between(self.last.timestamp, timestamp)) <= _RECENT_SECONDS * rtp.CLOCK_RATE
+
+    def has_room_for(self, recovered: Packet) -> bool:
+        """Whether a resent or rebuilt packet may go where its number says. If its turn has passed, the buffer knows."""
+        buffer = self.buffer
+        if self.step(recovered) > 0:
+            return clocks_agree(self.last, recovered, slack=1 + recovered.arrival - self.last.arrival)
+        is_past = buffer.has_passed(buffer.index(recovered.seq)) and self.is_recent(recovered.timestamp)
+        return is_past or buffer.awaits(recovered) or buffer.has(recovered)
 
     def resembles(self, damaged: Packet) -> bool:
         """A burst that ruins the SSRC has most likely spared the sequence number."""

@@ -25,17 +25,16 @@ class Gap(NamedTuple):
 
     noticed: float
     timestamp_before: int
-    timestamp_after: int | None  # None if the packet after it is damaged
+    timestamp_after: int  # or that of the damaged packet itself
+    is_bounded: bool = False  # both timestamps are from intact packets on either side
     has_damaged_copy: bool = False  # and so it has been counted
 
     def fits(self, timestamp: int) -> bool:
         """Whether a packet with this timestamp may belong here, rather than to a sender that has restarted."""
-        before = self.timestamp_before
-        after = before if self.timestamp_after is None else self.timestamp_after
-        if self.timestamp_after == before:
-            return timestamp == before
-        reach = rtp.CLOCK_RATE + _REORDERING_STEPS * abs(rtp.ticks_between(before, after))
-        return abs(rtp.ticks_between(after, timestamp)) <= reach
+        span = abs(rtp.ticks_between(self.timestamp_before, self.timestamp_after))
+        if self.is_bounded and not span:
+            return timestamp == self.timestamp_after
+        return abs(rtp.ticks_between(self.timestamp_after, timestamp)) <= rtp.CLOCK_RATE + _REORDERING_STEPS * span
 
 
 class Gaps:

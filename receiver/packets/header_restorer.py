@@ -15,6 +15,7 @@ from receiver.packets.integrity import Integrity
 from receiver.packets.packet import Evidence, Packet, bits_apart
 from wire import rtp
 from wire.datagram import word_sum
+from wire.errors import MalformedError
 
 WAIT = 0.01  # seconds for the next packet; those of one picture come closer together
 MAX_HABITS = 32
@@ -111,30 +112,35 @@ class RtpHeaderRestorer:
         if end - start >= 2:
             header = self._likeliest_header(packet.data[start:end], before, after, start)
             data[start : start + len(header)] = header
-            at = start - 4 - 4 * int.from_bytes(layout.extension_header[2:])
+            at = rtp.extension_offset(bytes([layout.first_byte]))
             data[at : at + len(layout.extension_header)] = layout.extension_header
         packet.timestamp = self._likeliest_timestamp(packet, header, previous, following)
         if self._markers_hold and self._payloads.stays_open(header):
             packet.marker = False
         elif self._markers_hold and after and (not after.damage or after.timestamp == packet.timestamp):
             packet.marker = after.timestamp != packet.timestamp
+        sent_type = packet.payload_type
         if self._intact:
-            packet.ssrc, packet.payload_type = self._intact.ssrc, self._intact.payload_type
-        data[:12] = rtp.build(packet.marker, packet.payload_type, packet.seq, packet.timestamp, packet.ssrc, b"")
+            packet.ssrc = self._intact.ssrc
+            packet.payload_type = self._intact.payload_type
+            sent_type = self._intact.data[1] & 0x7F  # RED's, if the video is wrapped in it
+        data[:12] = rtp.build(packet.marker, sent_type, packet.seq, packet.timestamp, packet.ssrc, b"")
         data[0] = layout.first_byte
-        self._settle(packet, bytes(data))
+        self._settle(packet, bytes(data), start)
         packet.payload = packet.data[start:end] if header else b""
         packet.payload_offset = start
         self._previous = packet
         self.waiting = None
         return packet
 
-    def _settle(self, packet: Packet, data: bytes) -> None:
+    def _settle(self, packet: Packet, data: bytes, start: int) -> None:
         """The header may have held all the damage, or enough of it that the CRC can now do the rest."""
         evidence = packet.damage or Evidence()
         mended = self._integrity.corrected(data, evidence) if data != packet.data else None
         if self._trust_checksum and evidence.tag_offset is None and word_sum(data) == evidence.sent_sum:
             mended = data
+        if mended and not _is_video(mended, start, packet.payload_type):
+            mended = None
         packet.data = mended or data
         if mended:
             packet.damage = None
@@ -214,6 +220,17 @@ class RtpHeaderRestorer:
             return total
 
         return min(options, key=cost)
+
+
+def _is_video(data: bytes, payload_offset: int, video_type: int) -> bool:
+    """Whether a mended packet is what it was restored as, bare or in RED, rather than FEC."""
+    try:
+        parsed = rtp.parse(data)
+    except MalformedError:
+        return False
+    if parsed.payload_offset == payload_offset:
+        return parsed.payload_type == video_type
+    return parsed.payload_offset + 1 == payload_offset and parsed.payload[:1] == bytes([video_type])
 
 
 def _layout_cost(layout: _Layout, data: bytes) -> float:

@@ -52,7 +52,7 @@ class JitterBuffer:
         self._head = first.seq  # whose turn it is
         self._opens = -math.inf if starts_sequence else first.arrival + link.latency.seconds
         self._started = False
-        self._opening = Gap(first.arrival, first.timestamp, None)  # stands for whatever came before `first`
+        self._opening = Gap(first.arrival, first.timestamp, first.timestamp)  # for whatever came before `first`
         self._timestamp = first.timestamp  # of the highest packet that is intact
         self._held: dict[int, Packet] = {}  # in order of arrival
         self._held_bytes = 0
@@ -95,6 +95,16 @@ class JitterBuffer:
 
     def add_after_outage(self, packet: Packet, step: int) -> None:
         self._hold(packet, self.highest + step)
+
+    def add_assumed(self, packet: Packet, index: int) -> None:
+        """The packet that it stands for is lost, but nothing need wait or ask for it."""
+        gap = self.gaps.get(index)
+        if index >= self._head and index not in self._held:
+            self._hold(packet, index)
+        elif gap and not gap.has_damaged_copy and packet.arrival - gap.noticed < self._link.settings.heal:
+            self.gaps.forget(index)
+            self._counts["lost"] += 1
+            self._hand_on_late(packet, index)
 
     def add_past(self, packet: Packet) -> bool:
         """True if it is a latecomer or a duplicate."""
@@ -168,12 +178,14 @@ class JitterBuffer:
         self._held[index] = packet
         self._held_bytes += len(packet.data)
         if index > self.highest + 1:
-            after = None if packet.damage else packet.timestamp
-            self.gaps.open(range(self.highest + 1, index), Gap(packet.arrival, self._timestamp, after))
+            gap = Gap(packet.arrival, self._timestamp, packet.timestamp, is_bounded=not packet.damage)
+            self.gaps.open(range(self.highest + 1, index), gap)
         if packet.damage:
-            self.gaps.note_damaged_copy(index, Gap(packet.arrival, self._timestamp, None))
-        elif (gap := self.gaps.get(index)) or not packet.is_original:
-            self._note_found(packet, index, gap, is_useful=True)
+            self.gaps.note_damaged_copy(index, Gap(packet.arrival, self._timestamp, packet.timestamp))
+        elif packet.origin is Origin.ASSUMED:
+            self.gaps.forget(index)
+        elif self.gaps.get(index) or not packet.is_original:
+            self._note_found(packet, index, self.gaps.get(index), is_useful=True)
             if not packet.is_original and not rival:
                 self.lost += 1
         if index > self.highest:
@@ -182,6 +194,8 @@ class JitterBuffer:
                 self._timestamp = packet.timestamp
 
     def _displaces(self, packet: Packet, rival: Packet, index: int) -> bool:
+        if rival.origin is Origin.ASSUMED:
+            return True
         if packet.damage or not (rival.damage or (packet.payload and not rival.payload)):
             return False
         self._held_bytes -= len(rival.data)
@@ -210,9 +224,12 @@ class JitterBuffer:
         self._link.stats.recovery["healed" if is_useful else "too_late"] += 1
         if is_useful:
             self._link.stats.heal_delays.observe(delay)
-            packet.seq = index
-            packet.is_late = True
-            self._late.append(packet)
+            self._hand_on_late(packet, index)
+
+    def _hand_on_late(self, packet: Packet, index: int) -> None:
+        packet.seq = index
+        packet.is_late = True
+        self._late.append(packet)
 
     def _note_found(self, packet: Packet, index: int, gap: Gap | None, is_useful: bool) -> None:
         """The first good copy of a packet that was overtaken, lost or damaged."""
@@ -302,7 +319,10 @@ class JitterBuffer:
                 self._link.latency.note_given_up(gap.noticed)
         del self._held[self._head]
         self._held_bytes -= len(packet.data)
-        self._history.note(self._head, packet)
+        if packet.origin is Origin.ASSUMED:
+            self._note_given_up(range(self._head, self._head + 1), now)
+        else:
+            self._history.note(self._head, packet)
         packet.seq = self._head
         packet.lost_before = self._lost_run
         packet.restarts = not self._started

@@ -14,11 +14,11 @@ _WRAP_TOLERANCE = 0.15
 _RATE_SWING = 3.0  # otherwise the rate may have been so many times higher in the outage
 
 
-def clocks_agree(last: Packet, packet: Packet) -> bool:
+def clocks_agree(last: Packet, packet: Packet, slack: float = 0.5) -> bool:
     """Whether the sender's clock has moved on by as much as the receiver's."""
     waited = packet.arrival - last.arrival
     expected = last.timestamp + round(waited * rtp.CLOCK_RATE)
-    return abs(rtp.ticks_between(expected, packet.timestamp)) / rtp.CLOCK_RATE < 0.5 + 0.1 * waited
+    return abs(rtp.ticks_between(expected, packet.timestamp)) / rtp.CLOCK_RATE < slack + 0.1 * waited
 
 
 class PacketRate:

@@ -13,6 +13,7 @@ class Origin(Enum):
     SENT = "sent"  # in the source's own stream, for the first time or again
     RTX = "rtx"  # resent in a stream of its own (RFC 4588)
     FEC = "fec"  # rebuilt from repair packets
+    ASSUMED = "assumed"  # empty, in place of a lost packet that held no video
 
 
 @dataclass(slots=True)

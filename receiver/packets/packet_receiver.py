@@ -14,14 +14,17 @@ from receiver.packets.header_restorer import WAIT, RtpHeaderRestorer
 from receiver.packets.integrity import Integrity
 from receiver.packets.jitter_buffer import Link
 from receiver.packets.latency import Latency
-from receiver.packets.packet import Packet
+from receiver.packets.packet import Origin, Packet
+from receiver.packets.recovery.router import RecoveryRouter
 from receiver.packets.resends import ResendRequests
 from receiver.packets.source_tracker import SourceTracker
 from receiver.settings import Conceal, PipelineSettings, Repair
 from receiver.stats import Reception, Stats
+from wire import fec
 from wire.datagram import Datagram
 from wire.errors import MalformedError
 from wire.rtp import SEQUENCE_MODULUS
+from wire.sdp import RecoveryTypes
 
 _CLOCK_STEP_SECONDS = 1.0
 
@@ -42,6 +45,7 @@ class PacketReceiver:
         )
         self._integrity = Integrity(correct=keeps_damaged and settings.repair != Repair.OFF)
         self._sources = SourceTracker(self._link)
+        self._recovery = RecoveryRouter(self._sources, settings.recovery_types, stats)
         self._trust_checksum = keeps_damaged and settings.repair == Repair.SEARCH
         self._restorer = self._new_restorer()
         self._clock_offset = 0.0
@@ -60,14 +64,20 @@ class PacketReceiver:
         except MalformedError:
             self._stats.packets["invalid"] += 1
             return released
-        if packet is None:
+        if (packet is None or packet.damage) and fec.is_repair(datagram.payload):
+            self._recovery.push_repair(datagram.payload, self.now)
+        elif packet is None:
             return released
-        packet.arrival = self.now
-        if not (packet.damage or self._restorer.waiting) and self._sources.pass_through(packet):
-            self._restorer.push(packet, released)
-            self._stats.packets["repaired" if packet.repaired else "intact"] += 1
-            return released
-        self._sources.push(packet)
+        else:
+            packet.arrival = self.now
+            may_pass = self._recovery.is_plain and not packet.damage and not self._restorer.waiting
+            if not (may_pass and self._sources.pass_through(packet)):
+                self._recovery.push(packet)
+            else:
+                self._restorer.push(packet, released)
+                self._stats.packets["repaired" if packet.repaired else "intact"] += 1
+                if not self._recovery.note_passed(packet):
+                    return released
         return released + self.advance(self.now)
 
     def advance(self, now: float) -> list[Packet]:
@@ -94,7 +104,7 @@ class PacketReceiver:
     def _count(self, released: list[Packet]) -> None:
         current = self._sources.current
         for packet in released:
-            if packet.damage or packet.is_late:
+            if packet.damage or packet.is_late or packet.origin is Origin.ASSUMED:
                 continue
             self._stats.packets["repaired" if packet.repaired else "intact"] += 1
             if packet.repaired and current and packet.ssrc == current.ssrc and current.buffer.has_passed(packet.seq):
@@ -104,9 +114,10 @@ class PacketReceiver:
         wait = min(WAIT, self._link.settings.latency)
         return RtpHeaderRestorer(self.payloads, self._integrity, self._trust_checksum, wait)
 
-    def describe(self, payload_types: frozenset[int]) -> None:
+    def describe(self, payload_types: frozenset[int], recovery_types: RecoveryTypes) -> None:
         """What an SDP says, if it is learnt after the start."""
         self._sources.rules.described_types = payload_types
+        self._recovery.describe(recovery_types)
 
     def limit_repair(self, to_single_flips: bool) -> None:
         self._integrity.thorough = not to_single_flips

@@ -11,12 +11,12 @@ import math
 from receiver.codecs.formats import FORMATS
 from receiver.packets.candidate_source import CandidateSource
 from receiver.packets.current_source import CurrentSource
+from wire import rtp
 
 # Either shows that the current source has stopped.
 RESTART_SILENCE = 0.25
 RESTART_PICTURES = 3
 RIVAL_SILENCE = 2.0  # the same, against a source that has been running beside it
-_FIRST_DYNAMIC_TYPE = 35  # those below are assigned to other codecs (RFC 3551)
 
 
 class TakeoverRules:
@@ -53,7 +53,7 @@ class TakeoverRules:
             return self._has_changed_type(candidate, current, now)
         if self.described_types and not is_described:
             return False
-        if candidate.payload_type < _FIRST_DYNAMIC_TYPE and not has_current_type and not is_expected:
+        if candidate.payload_type < rtp.FIRST_DYNAMIC_TYPE and not has_current_type and not is_expected:
             return False
         is_vouched_for = self._is_hurried and is_described and current is None
         return survey.has_video and (candidate.is_clear() or is_vouched_for or now == math.inf)

@@ -20,6 +20,7 @@ from receiver.stats import Reception, Stats
 from receiver.timing.picture import Picture
 from wire.datagram import Datagram
 from wire.errors import InputError, UnsupportedError
+from wire.sdp import RecoveryTypes
 
 log = logging.getLogger(__name__)
 
@@ -86,9 +87,11 @@ class Core:
         """At the end, once the worker has answered everything."""
         self._decoding.flush(0 if self.refusal else self._intake.useless_pictures)
 
-    def describe(self, payload_types: frozenset[int], parameter_sets: tuple[bytes, ...]) -> None:
+    def describe(
+        self, payload_types: frozenset[int], parameter_sets: tuple[bytes, ...], recovery_types: RecoveryTypes
+    ) -> None:
         """What an SDP says, if it is learnt after the start."""
-        self._intake.describe(payload_types, parameter_sets)
+        self._intake.describe(payload_types, parameter_sets, recovery_types)
 
     def reception(self) -> Reception | None:
         return self._intake.packets.reception()

@@ -16,6 +16,7 @@ from receiver.timing.account import Account
 from receiver.timing.picture import Picture
 from wire.datagram import Datagram
 from wire.errors import UnsupportedError
+from wire.sdp import RecoveryTypes
 
 IDLE_SECONDS = 0.25  # beyond the latency: silence that ends a live picture whose last packet is not marked
 MAX_UNCOUNTED = 4096  # damaged packets that wait for the end of their picture
@@ -55,8 +56,10 @@ class Intake:
         """Only with the tag: decoded in parts, a picture does not show all the damage that weaker checks miss."""
         return self._assembler.open_keyframe if self.packets.is_tagged else None
 
-    def describe(self, payload_types: frozenset[int], parameter_sets: tuple[bytes, ...]) -> None:
-        self.packets.describe(payload_types)
+    def describe(
+        self, payload_types: frozenset[int], parameter_sets: tuple[bytes, ...], recovery_types: RecoveryTypes
+    ) -> None:
+        self.packets.describe(payload_types, recovery_types)
         self._assembler.describe(parameter_sets)
 
     def push(self, datagram: Datagram) -> list[Picture]:

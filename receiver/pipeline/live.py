@@ -16,6 +16,7 @@ from receiver.sandbox.supervisor import Pace, Supervisor, WorkerError
 from receiver.settings import PipelineSettings
 from receiver.stats import Reception, Stats
 from wire.datagram import Datagram
+from wire.sdp import RecoveryTypes
 
 log = logging.getLogger(__name__)
 
@@ -69,9 +70,11 @@ class LiveStream:
             self._early_is_due = True
             self._loop.call_soon(self._send_early)  # once for all the datagrams that are read together
 
-    def describe(self, payload_types: frozenset[int], parameter_sets: tuple[bytes, ...]) -> None:
+    def describe(
+        self, payload_types: frozenset[int], parameter_sets: tuple[bytes, ...], recovery_types: RecoveryTypes
+    ) -> None:
         """What an SDP says, if it is learnt after the start."""
-        self._core.describe(payload_types, parameter_sets)
+        self._core.describe(payload_types, parameter_sets, recovery_types)
 
     def reception(self) -> Reception | None:
         return self._core.reception()

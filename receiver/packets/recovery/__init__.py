@@ -1,0 +1,1 @@
+"""Gets missing packets back from what a sender adds to its stream: RTX, RED, ULPFEC and our own repair packets."""
