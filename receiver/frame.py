@@ -72,7 +72,14 @@ def shared_array(array: NDArray[Any]) -> NDArray[Any]:
     return copy
 
 
+def is_blank(frame: Frame) -> bool:
+    """It was not decoded, since nobody wanted its pixels. Its planes have the right shapes, and no memory."""
+    return frame.planes[0].strides == (0, 0)
+
+
 def is_shared(frame: Frame) -> bool:
+    if is_blank(frame):
+        return True
     return all(array.flags.owndata and not array.flags.writeable for array in (frame.macroblocks, *frame.planes))
 
 

@@ -8,6 +8,7 @@ import logging
 import signal
 import time
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from receiver.daemon.config import Config, StreamConfig
 from receiver.daemon.inputs import play
@@ -21,8 +22,13 @@ from receiver.inputs.locations import FileSource
 from receiver.inputs.media_file import MediaFile, StoppedError
 from receiver.outputs.group import Outputs
 from receiver.pipeline.offline import Pipeline
+from receiver.pipeline.settled_run import CopyRun
+from receiver.pipeline.taps import NO_TAPS, Taps
 from receiver.stats import Stats
 from wire.errors import InputError
+
+if TYPE_CHECKING:
+    from receiver.pipeline.settled import SettledStream
 
 log = logging.getLogger(__name__)
 
@@ -36,10 +42,17 @@ class FileRun:
         self._totals = Totals(self._stats)
         self._writers: list[Callable[[Frame], None]] = []
         self._warnings: list[str] = []
+        self._settled: SettledStream | None = None
+        self._taps = NO_TAPS
 
     @property
     def _is_complete(self) -> bool:
         return self._totals.frames == self._stream.frames
+
+    @property
+    def _has_all_frames(self) -> bool:
+        """The settled stream runs behind the shown one."""
+        return self._is_complete and (self._settled is None or self._settled.is_complete)
 
     def run(self) -> None:
         for number in STOP_SIGNALS:
@@ -48,9 +61,13 @@ class FileRun:
         # A broken pipe means that the reader of standard output has seen enough.
         with contextlib.suppress(StoppedError, BrokenPipeError), contextlib.ExitStack() as stack:
             file = self._open(stack)
-            with Pipeline(self._stream.input.pipeline, self._on_frame, self._stats) as pipeline:
+            with Pipeline(self._stream.input.pipeline, self._on_frame, self._stats, self._taps) as pipeline:
                 gc.freeze()
-                self._play(file, pipeline)
+                try:
+                    self._play(file, pipeline)
+                finally:
+                    if self._settled:
+                        self._settled.finish(pipeline.lost_at_end)
         for warning in self._warnings:
             log.warning("%s", warning)
         log.info("%s; took %.1f s", self._totals.summary(), time.monotonic() - started)
@@ -69,6 +86,12 @@ class FileRun:
         )
         outputs = stack.enter_context(Outputs(stream.name, stream.outputs, stream.output_settings, live=False))
         self._writers.append(outputs.write)
+        if outputs.wants_copies:
+            from receiver.pipeline.settled import SettledStream  # loads FFmpeg
+
+            run = CopyRun(outputs=outputs, stats=self._stats, is_live=False, frame_limit=lambda: stream.frames)
+            self._settled = stack.enter_context(contextlib.closing(SettledStream(stream.input.pipeline, run)))
+            self._taps = Taps(on_settled=self._settled.add, needs_pixels=lambda: outputs.wants_pixels)
         if stream.report:
             report = Report(stream.report, stream)
             stack.callback(self._finish_report, report)
@@ -93,10 +116,10 @@ class FileRun:
     def _play(self, file: FileInput, pipeline: Pipeline) -> None:
         with contextlib.suppress(StoppedError):
             for _ in play(file, pipeline):
-                if self._stopped:
+                if self._stopped or self._has_all_frames:
                     break
         self._warnings = file.warnings()
-        if self._is_complete:
+        if self._has_all_frames:
             return  # the rest is not wanted, and the reading may have stopped in the middle of a picture
         try:
             pipeline.finish()
@@ -112,5 +135,3 @@ class FileRun:
         self._totals.add(frame, is_last=self._totals.frames + 1 == self._stream.frames)
         for write in self._writers:
             write(frame)
-        if self._is_complete:
-            self._stopped = True

@@ -17,6 +17,7 @@ from receiver.daemon.inputs import live_input
 from receiver.frame import Frame
 from receiver.packets.feedback import POLL_INTERVAL, Feedback, FeedbackKind
 from receiver.pipeline.live import LiveStream
+from receiver.pipeline.taps import NO_TAPS, Taps
 from receiver.stats import Stats
 from wire.datagram import Datagram
 from wire.errors import InputError
@@ -44,10 +45,11 @@ class LiveReceiver:
         stats: Stats,
         counts: InputCounts,
         on_refusal: Callable[[InputError], None] | None = None,
+        taps: Taps = NO_TAPS,
     ) -> None:
         self._config = config
         self._counts = counts
-        self._pipeline = LiveStream(config.pipeline, on_frame, stats)
+        self._pipeline = LiveStream(config.pipeline, on_frame, stats, taps)
         self._is_allowed = functools.lru_cache(maxsize=256)(self._check_allowed)
         self._cleanup = contextlib.AsyncExitStack()
         self._cleanup.push_async_callback(self._pipeline.close)  # its worker has been started
@@ -69,6 +71,9 @@ class LiveReceiver:
             await self._cleanup.aclose()
         finally:
             await self._input.close()
+
+    def wake(self) -> None:
+        self._pipeline.wake()
 
     def _describe(self, description: VideoDescription) -> None:
         for warning in description.warnings:

@@ -17,6 +17,9 @@ from receiver.daemon.totals import Totals
 from receiver.frame import Frame
 from receiver.outputs.files import STANDARD_OUTPUT
 from receiver.outputs.group import Outputs
+from receiver.pipeline.settled_run import CopyRun
+from receiver.pipeline.settled_thread import SettledThread
+from receiver.pipeline.taps import Taps
 from receiver.stats import Stats
 from wire.errors import InputError
 
@@ -83,6 +86,9 @@ class Stream:
                 self._report.close()
             raise
         self.pacer = Pacer(config.playout, self.outputs.write)
+        run = CopyRun(outputs=self.outputs, stats=self.stats, is_live=True, frame_limit=lambda: self.config.frames)
+        self._settled = SettledThread(config.name, run)
+        self.outputs.on_viewer = self._wake
 
     @property
     def receiving(self) -> bool:
@@ -94,7 +100,13 @@ class Stream:
 
     async def start_input(self, config: InputConfig) -> None:
         self._numbering.change_input()
-        self._receiver = LiveReceiver(config, self._on_frame, self.stats, self.counts, self._on_refusal)
+        self._settled.interrupt()
+        taps = Taps(
+            on_settled=lambda picture: self._settled.add(picture, config.pipeline),
+            needs_pixels=lambda: self.outputs.wants_pixels,
+            on_still=self.outputs.show_still,
+        )
+        self._receiver = LiveReceiver(config, self._on_frame, self.stats, self.counts, self._on_refusal, taps)
         try:
             await self._receiver.start()
         except BaseException:
@@ -124,9 +136,17 @@ class Stream:
             await self.stop_input()
         finally:
             await self.pacer.drain()
-            await asyncio.gather(self._replace_report(None), asyncio.to_thread(self.outputs.close))
+            await asyncio.gather(self._replace_report(None), asyncio.to_thread(self._close_outputs))
         if self.stats.received_bytes:
             log.info("%s", self._totals.summary())
+
+    def _close_outputs(self) -> None:
+        self._settled.close()
+        self.outputs.close()
+
+    def _wake(self) -> None:
+        if self._receiver:
+            self._receiver.wake()
 
     async def _replace_report(self, new: LiveReport | None) -> None:
         old = self._report

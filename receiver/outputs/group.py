@@ -7,13 +7,22 @@ import logging
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
-from receiver.frame import Frame, FrameState
+from receiver.frame import Frame, FrameState, is_blank
 from receiver.outputs.playout import Playout
-from receiver.outputs.queued import OutputCounts, QueuedSink, cause
-from receiver.outputs.sink import OutputSettings, Sink
-from receiver.outputs.specs import NETWORK_KINDS, NONE, RECORDING_KINDS, check_spec, for_stream, open_sink
+from receiver.outputs.queued import OutputCounts, OutputThread, QueuedCopySink, QueuedSink, cause
+from receiver.outputs.sink import AccessUnit, CopySink, NotBegunError, OutputSettings, Sink
+from receiver.outputs.specs import (
+    NETWORK_KINDS,
+    NONE,
+    RECORDING_KINDS,
+    check_spec,
+    for_stream,
+    is_copy,
+    open_copy_sink,
+    open_sink,
+)
 from wire.errors import InputError
 from wire.urls import redact
 
@@ -28,22 +37,60 @@ class _Output(NamedTuple):
     spec: str
     label: str  # holds no password
     settings: OutputSettings
-    sink: Sink
+    sink: Sink[Any]
     counts: OutputCounts
+    is_copy: bool
+    pacer: _Pacer | None
+
+
+class _Pacer:
+    """Players on the network need a file's frames in real time."""
+
+    def __init__(self) -> None:
+        self._origin: float | None = None
+
+    def wait_for(self, seconds: float) -> None:
+        now = time.monotonic()
+        if self._origin is None or abs(self._origin + seconds - now) > MAX_PAUSE_SECONDS:
+            self._origin = now - seconds
+        time.sleep(max(0.0, self._origin + seconds - now))
 
 
 class Outputs:
-    """Live, `write` neither blocks nor raises. From a file it drops nothing, and an output's fault ends the run."""
+    """Live, writing neither blocks nor raises. From a file it drops nothing, and an output's fault ends the run."""
 
     def __init__(self, name: str, specs: Sequence[str], settings: OutputSettings = _DEFAULTS, *, live: bool) -> None:
         self.playout = Playout()
         self.last_frame_time = 0.0  # Unix time; this and `playout` are kept only while there is a watcher
-        self.watcher: Callable[[Frame], None] | None = None  # may keep the frame; must not block
-        self._name, self._live = name, live
+        self.watcher: Callable[[Frame], None] | None = None  # may keep the frame, which may be blank; must not block
+        self.on_viewer: Callable[[], None] = lambda: None  # called when somebody begins to watch
+        self.wants_copies = False
+        self._name = name
+        self._live = live
         self._outputs: list[_Output] = []
-        self._paced = False
-        self._origin: float | None = None
+        self._wants_only_copies = False
+        self._viewers = 0
         self.change(specs, settings)
+
+    @property
+    def wants_pixels(self) -> bool:
+        """Otherwise the shown stream need not be decoded."""
+        return not self._wants_only_copies or self._viewers > 0
+
+    @property
+    def wants_keyframe(self) -> bool:
+        """A copy is waiting for one."""
+        return any(cast(CopySink, output.sink).wants_keyframe for output in self._outputs if output.is_copy)
+
+    @contextlib.contextmanager
+    def viewer(self) -> Iterator[None]:
+        """Meanwhile the watcher needs pixels."""
+        self._viewers += 1
+        try:
+            self.on_viewer()
+            yield
+        finally:
+            self._viewers -= 1
 
     @property
     def counts(self) -> dict[str, OutputCounts]:
@@ -51,8 +98,10 @@ class Outputs:
 
     def change(self, specs: Sequence[str], settings: OutputSettings) -> None:
         """Outputs that stay are not touched, and if a new one cannot be opened nothing changes. It may block."""
+        has_none = NONE in specs
         specs = [for_stream(spec, self._name) for spec in specs if spec != NONE]
-        kinds = set(map(check_spec, specs))
+        for spec in specs:
+            check_spec(spec)
         targets = list(map(_target, specs))
         for spec, target in zip(specs, targets, strict=True):
             if targets.count(target) > 1:
@@ -66,38 +115,65 @@ class Outputs:
         except BaseException:
             _close(output for output in outputs if output not in running.values())
             raise
-        self._outputs, self._paced = outputs, not self._live and not kinds.isdisjoint(NETWORK_KINDS)
+        self._outputs = outputs
+        self.wants_copies = any(output.is_copy for output in outputs)
+        self._wants_only_copies = self.wants_copies and not has_none and all(output.is_copy for output in outputs)
         _close(output for output in running.values() if output not in outputs)
 
     def _open(self, spec: str, settings: OutputSettings) -> _Output:
-        label, sink, counts = redact(spec), open_sink(spec, settings), OutputCounts()
-        if self._live:
-            sink = QueuedSink(sink, f"output {label}", counts)
-        return _Output(spec, label, settings, sink, counts)
+        label = redact(spec)
+        counts = OutputCounts()
+        sink: Sink[Any]
+        if copies := is_copy(spec, settings):
+            copy_sink = open_copy_sink(spec, settings)
+            sink = QueuedCopySink(copy_sink, f"output {label}", counts) if self._live else copy_sink
+        else:
+            sink = open_sink(spec, settings)
+            sink = QueuedSink(sink, f"output {label}", counts) if self._live else sink
+        pacer = _Pacer() if not self._live and check_spec(spec) in NETWORK_KINDS else None
+        return _Output(spec=spec, label=label, settings=settings, sink=sink, counts=counts, is_copy=copies, pacer=pacer)
 
     def write(self, frame: Frame) -> None:
-        outputs, watcher = self._outputs, self.watcher
-        if watcher or (self._live and outputs):
-            frame = frame.detached()  # the one copy, shared by all
-        if self._paced:
-            self._wait_for(frame)
-        for output in outputs:
-            with _naming(output.label):
-                output.sink.write(frame)
-            if not self._live:
-                output.counts.written += 1
+        """The shown stream."""
+        watcher = self.watcher
+        if not is_blank(frame):
+            outputs = [output for output in self._outputs if not output.is_copy]
+            if watcher or (self._live and outputs):
+                frame = frame.detached()  # the one copy, shared by all
+            for output in outputs:
+                self._deliver(output, frame, frame.time)
         if watcher:
             self.last_frame_time = time.time()
             if frame.state is not FrameState.FROZEN:
                 self.playout.picture(time.monotonic())
             watcher(frame)
 
-    def _wait_for(self, frame: Frame) -> None:
-        """Players on the network need a file's frames in real time."""
-        now = time.monotonic()
-        if self._origin is None or abs(self._origin + frame.time - now) > MAX_PAUSE_SECONDS:
-            self._origin = now - frame.time
-        time.sleep(max(0.0, self._origin + frame.time - now))
+    def show_still(self, frame: Frame) -> None:
+        """The latest frame, which came blank, now with its pixels."""
+        if watcher := self.watcher:
+            watcher(frame.detached())
+
+    def write_copy(self, unit: AccessUnit) -> None:
+        """The settled stream. Live, this comes from a thread of its own."""
+        for output in self._outputs:
+            if output.is_copy:
+                self._deliver(output, unit, unit.decode_time)
+
+    def count_dropped_copies(self, frames: int) -> None:
+        """They were dropped before they came here."""
+        for output in self._outputs:
+            if output.is_copy:
+                output.counts.overflowed += frames
+
+    def _deliver(self, output: _Output, item: Frame | AccessUnit, seconds: float) -> None:
+        if self._live:
+            output.sink.write(item)
+            return
+        if output.pacer:
+            output.pacer.wait_for(seconds)
+        with _naming(output.label), contextlib.suppress(NotBegunError):
+            output.sink.write(item)
+            output.counts.written += 1
 
     def close(self) -> None:
         outputs, self._outputs = self._outputs, []
@@ -117,7 +193,7 @@ def _target(spec: str) -> str:
 def _stays(running: _Output, spec: str, settings: OutputSettings) -> bool:
     kind, old = check_spec(spec), running.settings
     if kind in NETWORK_KINDS:
-        return (running.spec, old.bitrate) == (spec, settings.bitrate)
+        return running.spec == spec and (running.is_copy or old.bitrate == settings.bitrate)
     if kind not in RECORDING_KINDS or (old.segment, old.bitrate) == (settings.segment, settings.bitrate):
         return True
     if not settings.segment:  # opening it again would replace what has been recorded
@@ -129,7 +205,7 @@ def _close(outputs: Iterable[_Output]) -> None:
     """All of them, whichever fails; queues drain side by side."""
     with contextlib.ExitStack() as closing:
         for output in outputs:
-            if isinstance(output.sink, QueuedSink):
+            if isinstance(output.sink, OutputThread):
                 output.sink.finish()
             closing.enter_context(_naming(output.label))
             closing.callback(output.sink.close)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
@@ -16,6 +17,8 @@ from receiver.frame import Frame
 _UNSTATED = 2
 _BT601_OR_UNSTATED = (2, 5, 6)
 _CONVERTIBLE_MATRICES = (1, 4, 5, 6, 7, 9)
+_LAST_MATRIX = 14
+_ENCODABLE_FORMATS = ("yuv420p", "yuv422p", "yuv444p", "yuv420p10le", "yuv422p10le", "yuv444p10le")
 # Beyond H.264's own table of ratios (Table E-1), a ratio is more likely a mistake than a camera's.
 MAX_ASPECT = 3
 
@@ -56,8 +59,24 @@ def convert(frame: Frame, width: int, height: int, pixel_format: str, *, full_ra
 
 def for_players(frame: Frame, size: tuple[int, int] | None = None, *, full_range: bool = False) -> av.VideoFrame:
     """8-bit 4:2:0 of even size, which every player takes."""
-    width, height = size or (frame.width + frame.width % 2, frame.height + frame.height % 2)
+    width, height = size or even_size(frame)
     return convert(frame, width, height, "yuv420p", full_range=full_range)
+
+
+def even_size(frame: Frame) -> tuple[int, int]:
+    return frame.width + frame.width % 2, frame.height + frame.height % 2
+
+
+def as_sent(frame: Frame) -> av.VideoFrame:
+    """In the sender's own format, wherever x264 has that."""
+    pixel_format = frame.pixel_format.replace("yuvj", "yuv").replace("gbrp", "yuv444p")
+    is_odd = even_size(frame) != (frame.width, frame.height) and "444" not in pixel_format
+    if is_odd or pixel_format not in _ENCODABLE_FORMATS:
+        return for_players(frame, full_range=frame.full_range)
+    unconverted = replace(frame, pixel_format=pixel_format)
+    picture = convert(unconverted, frame.width, frame.height, pixel_format, full_range=frame.full_range)
+    picture.colorspace = frame.matrix if frame.matrix <= _LAST_MATRIX else _UNSTATED
+    return picture
 
 
 def squared(picture: av.VideoFrame, aspect: Fraction | None) -> av.VideoFrame:

@@ -8,9 +8,10 @@ import threading
 import time
 from collections import deque
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 from receiver.frame import Frame
-from receiver.outputs.sink import OutputDownError, Sink
+from receiver.outputs.sink import AccessUnit, CopySink, NotBegunError, OutputDownError, Sink
 from wire.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -18,10 +19,14 @@ log = logging.getLogger(__name__)
 # Two seconds ride out a disk's pause or the burst after an outage; the bytes hold 48 frames of 720p, or 21 of 1080p.
 MAX_QUEUED_FRAMES = 60
 MAX_QUEUED_BYTES = 64 << 20
+# Coded frames are small, and dropping one costs all up to the next keyframe: a minute's worth, within the same bytes.
+MAX_QUEUED_COPIES = 1800
 # At the end, an output that takes no frame for this long is given up, and so is one that is still busy after the total.
 STALL_SECONDS = 2.0
 DRAIN_SECONDS = 10.0
 REPORT_INTERVAL_SECONDS = 30.0
+
+_Item = TypeVar("_Item", Frame, AccessUnit)
 
 
 @dataclass
@@ -38,12 +43,14 @@ def cause(error: Exception) -> str:
     return getattr(error, "strerror", None) or str(error) or type(error).__name__
 
 
-class QueuedSink:
-    """Takes frames that nobody will change. When the queue is full the oldest goes, so delay cannot grow."""
+class OutputThread(Generic[_Item]):
+    """Takes items that nobody will change."""
 
-    def __init__(self, sink: Sink, title: str, counts: OutputCounts, max_frames: int = MAX_QUEUED_FRAMES) -> None:
-        self._sink, self._title, self._counts, self._max_frames = sink, title, counts, max_frames
-        self._queue: deque[Frame] = deque()
+    def __init__(self, sink: Sink[_Item], title: str, counts: OutputCounts) -> None:
+        self._sink: Sink[_Item] = sink
+        self._title = title
+        self._counts = counts
+        self._queue: deque[_Item] = deque()
         self._changed = threading.Condition()
         self._closed_at: float | None = None
         self._progress_at = time.monotonic()
@@ -54,14 +61,16 @@ class QueuedSink:
         )
         self._thread.start()
 
-    def write(self, frame: Frame) -> None:
-        frame_bytes = sum(plane.nbytes for plane in frame.planes)
-        room = min(self._max_frames, max(2, MAX_QUEUED_BYTES // max(frame_bytes, 1)))
+    def _enqueue(self, item: _Item) -> int:
+        """Under the lock. Returns how many items were dropped."""
+        raise NotImplementedError
+
+    def _dequeue(self) -> _Item:
+        return self._queue.popleft()
+
+    def write(self, item: _Item) -> None:
         with self._changed:
-            self._queue.append(frame)
-            excess = max(0, len(self._queue) - room)
-            for _ in range(excess):
-                self._queue.popleft()
+            excess = self._enqueue(item)
             self._counts.overflowed += excess
             self._changed.notify()
         if excess and self._due("slow"):
@@ -87,22 +96,26 @@ class QueuedSink:
             self._thread.join(deadline - time.monotonic())
 
     def _run(self) -> None:
-        while (frame := self._next()) is not None:
-            self._deliver(frame)
+        while (item := self._next()) is not None:
+            self._deliver(item)
             self._progress_at = time.monotonic()
         try:
             self._sink.close()
         except Exception as error:
             self._report(error)
 
-    def _next(self) -> Frame | None:
+    def _next(self) -> _Item | None:
         with self._changed:
             self._changed.wait_for(lambda: self._queue or self._closed_at)
-            return self._queue.popleft() if self._queue else None
+            return self._dequeue() if self._queue else None
 
-    def _deliver(self, frame: Frame) -> None:
+    def _deliver(self, item: _Item) -> None:
         try:
-            self._sink.write(frame)
+            self._sink.write(item)
+        except NotBegunError:
+            if not self._counts.up:
+                self._counts.failed += 1
+            return
         except Exception as error:
             self._counts.failed += 1
             self._counts.up = False
@@ -128,3 +141,52 @@ class QueuedSink:
             return False
         self._next_report[topic] = now + REPORT_INTERVAL_SECONDS
         return True
+
+
+class QueuedSink(OutputThread[Frame]):
+    """When the queue is full the oldest frame goes, so delay cannot grow."""
+
+    def __init__(
+        self, sink: Sink[Frame], title: str, counts: OutputCounts, max_frames: int = MAX_QUEUED_FRAMES
+    ) -> None:
+        self._max_frames = max_frames
+        super().__init__(sink, title, counts)
+
+    def _enqueue(self, item: Frame) -> int:
+        frame_bytes = sum(plane.nbytes for plane in item.planes)
+        room = min(self._max_frames, max(2, MAX_QUEUED_BYTES // max(frame_bytes, 1)))
+        self._queue.append(item)
+        excess = max(0, len(self._queue) - room)
+        for _ in range(excess):
+            self._queue.popleft()
+        return excess
+
+
+class QueuedCopySink(OutputThread[AccessUnit]):
+    """What is queued can all be decoded, so it stays. What finds no room goes, with all up to the next keyframe."""
+
+    def __init__(self, sink: CopySink, title: str, counts: OutputCounts) -> None:
+        self._copy_sink = sink
+        self._bytes = 0
+        self._is_skipping = False
+        super().__init__(sink, title, counts)
+
+    @property
+    def wants_keyframe(self) -> bool:
+        return not self._queue if self._is_skipping else self._copy_sink.wants_keyframe
+
+    def _enqueue(self, item: AccessUnit) -> int:
+        if len(self._queue) >= MAX_QUEUED_COPIES or self._bytes >= MAX_QUEUED_BYTES:
+            self._is_skipping = True
+        elif item.is_keyframe:
+            self._is_skipping = False
+        if self._is_skipping:
+            return 1
+        self._queue.append(item)
+        self._bytes += sum(map(len, item.bitstream.nals))
+        return 0
+
+    def _dequeue(self) -> AccessUnit:
+        unit = self._queue.popleft()
+        self._bytes -= sum(map(len, unit.bitstream.nals))
+        return unit

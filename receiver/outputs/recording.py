@@ -1,150 +1,87 @@
-"""MP4 and Matroska files that stay playable however the process ends."""
+"""Recordings: which file the access units go to, and when the next one begins."""
 
 from __future__ import annotations
 
 import contextlib
 import logging
+import math
 import os
 import re
 import time
-from datetime import UTC, datetime
 from pathlib import Path
 
 import av
 
 from receiver.frame import Frame
-from receiver.outputs import encoder, pictures
+from receiver.outputs import pictures
+from receiver.outputs.encoder import RecordingEncoder
 from receiver.outputs.files import OutputFile
-from receiver.outputs.sink import OutputDownError, OutputSettings
+from receiver.outputs.muxer import Muxer
+from receiver.outputs.sink import AccessUnit, NotBegunError, OutputDownError, OutputSettings
+from receiver.outputs.timeline import LEAST_FRAME_SECONDS
 from wire.errors import InputError
-from wire.rtp import CLOCK_RATE
 
 log = logging.getLogger(__name__)
 
-KEYFRAME_SECONDS = 2.0
-FLUSH_MILLISECONDS = 500  # the most that a killed process loses
 RETRY_SECONDS = 5.0
-_FORMATS = {
-    # Fragments while it grows; a clean close turns it into an ordinary MP4, which editors prefer.
-    ".mp4": (
-        "mp4",
-        {"movflags": "hybrid_fragmented+frag_keyframe+empty_moov", "frag_duration": str(FLUSH_MILLISECONDS * 1000)},
-    ),
-    ".mkv": ("matroska", {"cluster_time_limit": str(FLUSH_MILLISECONDS)}),
-}
-
-
-class _MuxerFile:
-    """What libavformat writes to. Python does the writing, since PyAV holds the GIL around a header or trailer."""
-
-    def __init__(self, file: OutputFile) -> None:
-        self._file = file
-        self._position = 0
-        self.error: OSError | None = None  # after one, the file is left as it is
-
-    def write(self, data: bytes) -> int:
-        if self.error is None:
-            try:
-                self._file.write_at(self._position, data)
-            except OSError as error:
-                self.error = error
-        self._position += len(data)
-        return len(data)
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = offset + {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._file.size}[whence]
-        return self._position
-
-    def tell(self) -> int:
-        return self._position
-
-
-class _Segment:
-    """One file. It has one picture size, to which later frames are scaled."""
-
-    def __init__(self, file: OutputFile, first: Frame, bitrate: int) -> None:
-        assert file.path is not None
-        self.start, self.size = first.time, (first.width, first.height)
-        self._file, self._target = file, _MuxerFile(file)
-        self._full_range = first.full_range
-        self._pts = -1
-        name, options = _FORMATS[file.path.suffix.lower()]
-        self._container = av.open(self._target, "w", name, container_options={**options, "flush_packets": "1"})
-        self._container.metadata["creation_time"] = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
-        self._stream = self._container.add_stream("libx264", rate=first.rate.limit_denominator(1001))
-        self._stream.time_base = encoder.TIME_BASE
-        encoder.configure(
-            self._stream.codec_context,
-            pictures.for_players(first, full_range=first.full_range),
-            first.rate,
-            first.aspect,
-            keyframe_seconds=KEYFRAME_SECONDS,
-            bitrate=bitrate,
-            options={"preset": "veryfast"},
-        )
-
-    def write(self, frame: Frame) -> None:
-        picture = pictures.for_players(frame, (self._stream.width, self._stream.height), full_range=self._full_range)
-        # Matroska counts milliseconds, and no two frames may share one.
-        least = self._pts + CLOCK_RATE // 1000 if self._pts >= 0 else 0
-        self._pts = max(least, round((frame.time - self.start) * CLOCK_RATE))
-        picture.pts, picture.time_base = self._pts, encoder.TIME_BASE
-        for packet in self._stream.encode(picture):
-            packet.duration = round(CLOCK_RATE / frame.rate)
-            self._container.mux(packet)
-        if self._target.error:
-            raise self._target.error
-
-    def close(self) -> None:
-        with contextlib.closing(self._file):
-            self._container.close()
-        if self._target.error:
-            raise self._target.error
 
 
 class Recorder:
     """Writes `path` itself or, in segments, `STEM-00001.SUFFIX` and on from the highest number there.
 
-    After a fault such as a full disk, the recording goes on in the next numbered file, or in `path` if that
-    was removed.
+    After a fault such as a full disk, the recording goes on in the next numbered file, or in `path` if that is gone.
     """
 
     def __init__(self, path: Path, settings: OutputSettings) -> None:
         if path.is_fifo():
             raise InputError(f"{path} is a pipe, and a recording needs a file: send Y4M through pipes")
-        self._path, self._settings = path, settings
-        self._segment: _Segment | None = None
+        self._path = path
+        self._settings = settings
+        self._muxer: Muxer | None = None
+        self._is_full = False  # the segment has reached its length
         self._retry_at = 0.0
-        self._warned = False
         self._unused: OutputFile | None = (
             self._numbered_file() if settings.segment else OutputFile(path, settings.overwrite)
         )
 
-    def write(self, frame: Frame) -> None:
-        if time.monotonic() < self._retry_at:
+    @property
+    def is_down(self) -> bool:
+        return time.monotonic() < self._retry_at
+
+    @property
+    def wants_keyframe(self) -> bool:
+        return self._is_full or not (self._muxer or self.is_down)
+
+    def begins_file(self, seconds: float, rate: float, size: tuple[int, int]) -> bool:
+        """Whether a keyframe of this time and size would."""
+        if not self._muxer:
+            return True
+        length = self._settings.segment
+        return bool(length) and (size != self._muxer.size or seconds - self._muxer.start + 0.5 / rate >= length)
+
+    def write(self, unit: AccessUnit) -> None:
+        if self.is_down:
             raise OutputDownError
+        if not self._muxer and not unit.is_keyframe:
+            raise NotBegunError
         try:
-            self._segment_for(frame).write(frame)
+            self._muxer_for(unit).write(unit)
         except Exception:
             self._retry_at = time.monotonic() + RETRY_SECONDS
             with contextlib.suppress(OSError, av.FFmpegError):
                 self.close()
             raise
 
-    def _segment_for(self, frame: Frame) -> _Segment:
-        if self._segment:
-            resized = self._segment.size != (frame.width, frame.height)
-            elapsed = frame.time - self._segment.start + 0.5 / frame.rate
-            if self._settings.segment and (resized or elapsed >= self._settings.segment):
+    def _muxer_for(self, unit: AccessUnit) -> Muxer:
+        if self._muxer and self.begins_file(unit.time, float(unit.rate), unit.size):
+            self._is_full = True
+            if unit.is_keyframe:
                 self.close()
-            elif resized and not self._warned:
-                self._warned = True
-                log.warning("%s: the picture size changed, and is scaled to %dx%d", self._path, *self._segment.size)
-        if self._segment is None:
+        if not self._muxer:
             self._unused = self._unused or self._next_file()
-            self._segment = _Segment(self._unused, frame, self._settings.bitrate)
+            self._muxer = Muxer(self._unused, unit)
             self._unused = None
-        return self._segment
+        return self._muxer
 
     def _next_file(self) -> OutputFile:
         if self._settings.segment or os.path.lexists(self._path):
@@ -161,6 +98,35 @@ class Recorder:
         return OutputFile(self._path.with_name(f"{stem}-{max(taken, default=0) + 1:05d}{suffix}"))
 
     def close(self) -> None:
-        held, self._segment, self._unused = (self._segment or self._unused), None, None
+        held = self._muxer or self._unused
+        self._muxer = self._unused = None
+        self._is_full = False
         if held:
             held.close()
+
+
+class EncodingRecorder:
+    """Encodes every frame, at a chosen bitrate. A file has one picture size, to which later frames are scaled."""
+
+    def __init__(self, path: Path, settings: OutputSettings) -> None:
+        self._path = path
+        self._settings = settings
+        self._recorder = Recorder(path, settings)
+        self._encoder: RecordingEncoder | None = None
+        self._time = -math.inf
+        self._warned = False
+
+    def write(self, frame: Frame) -> None:
+        if self._recorder.is_down:
+            raise OutputDownError
+        self._time = max(frame.time, self._time + LEAST_FRAME_SECONDS)
+        size = pictures.even_size(frame)
+        if not self._encoder or self._recorder.begins_file(self._time, float(frame.rate), size):
+            self._encoder = RecordingEncoder(frame, self._settings.bitrate)
+        elif size != self._encoder.size and not self._warned:
+            self._warned = True
+            log.warning("%s: the picture size changed, and is scaled to %dx%d", self._path, *self._encoder.size)
+        self._recorder.write(self._encoder.encode(frame, self._time))
+
+    def close(self) -> None:
+        self._recorder.close()

@@ -9,48 +9,56 @@ import secrets
 import socket
 import time
 from pathlib import Path
+from typing import Protocol
 from urllib.parse import parse_qs, urlsplit
 
-from receiver.frame import Frame
-from receiver.outputs import pictures
-from receiver.outputs.encoder import LiveEncoder
+from receiver.codecs.copying import Bitstream
 from receiver.outputs.files import OutputFile
-from receiver.outputs.sink import OutputSettings
 from wire import rtcp, sdp
 from wire.errors import InputError
-from wire.h264.nal import split_annex_b
 from wire.packetizer import Packetizer
 from wire.rtp import CLOCK_RATE
 from wire.urls import redact
 
 log = logging.getLogger(__name__)
 
-KEYFRAME_SECONDS = 1.0  # a player that joins waits for at most this long
 REPORT_SECONDS = 2.5
 # A default receive buffer on Linux holds about 90 packets, fewer than a 720p keyframe has.
 BURST_PACKETS, BURST_SECONDS = 16, 0.001
 MAX_SDP_BYTES = 4096
 # Constrained Baseline up to level 5.2 (4K at 60 frames a second). Left out, it would mean level 1 (RFC 6184, 8.1).
 PROFILE_LEVEL_ID = "42c034"
+COPY_PROFILE_LEVEL_ID = "640034"  # High, which covers nearly every sender
+
+
+class Destination(Protocol):
+    """Where a stream of RTP goes. After an error it is down for a while, or tries again with the next frame."""
+
+    def connect(self) -> bool:
+        """Before each frame. True if a new stream begins with it."""
+
+    def send(self, bitstream: Bitstream, seconds: float, clock: float) -> None:
+        """`seconds` is when the frame is shown, and `clock` is now on the same scale."""
+
+    def close(self) -> None: ...
 
 
 class RtpSource:
-    """Frames in; RTP packets and RTCP reports out."""
+    """Coded frames in; RTP packets and RTCP reports out."""
 
-    def __init__(self, bitrate: int) -> None:
-        self._encoder = LiveEncoder(KEYFRAME_SECONDS, bitrate)
+    def __init__(self) -> None:
         self._packetizer = Packetizer(tagged=False)
         self._first_timestamp = secrets.randbits(32)
         self._cname = rtcp.random_cname()
         self._report_due = 0.0
+        self._origin = 0.0  # of the frames' times, on the machine's clock
 
-    def encode(self, frame: Frame) -> tuple[list[bytes], int]:
-        """NAL units, and their RTP timestamp."""
-        packet = self._encoder.encode(pictures.for_players(frame), frame.time, frame.rate, aspect=frame.aspect)
-        return split_annex_b(bytes(packet)), self._first_timestamp + (packet.pts or 0)
+    def packets(self, bitstream: Bitstream, seconds: float, clock: float) -> list[bytes]:
+        self._origin = time.monotonic() - clock
+        return self._packetizer.packets((*bitstream.parameter_sets, *bitstream.nals), self._timestamp(seconds))
 
-    def packets(self, nals: list[bytes], timestamp: int) -> list[bytes]:
-        return self._packetizer.packets(nals, timestamp)
+    def _timestamp(self, seconds: float) -> int:
+        return self._first_timestamp + round(seconds * CLOCK_RATE)
 
     def report(self, leaving: bool = False) -> bytes | None:
         """None until one is due."""
@@ -58,18 +66,20 @@ class RtpSource:
             return None
         self._report_due = time.monotonic() + REPORT_SECONDS * random.uniform(0.5, 1.5)  # RFC 3550, 6.3.1
         sent = self._packetizer
-        now = self._first_timestamp + round(self._encoder.elapsed() * CLOCK_RATE)
-        return rtcp.build(
+        now = self._timestamp(time.monotonic() - self._origin)
+        parts: list[rtcp.SenderReport | rtcp.SourceDescription | rtcp.Goodbye] = [
             rtcp.SenderReport(sent.ssrc, rtcp.ntp_time(time.time()), now, sent.packet_count, sent.octet_count),
             rtcp.SourceDescription(sent.ssrc, self._cname),
-            *[rtcp.Goodbye((sent.ssrc,))] * leaving,
-        )
+        ]
+        if leaving:
+            parts.append(rtcp.Goodbye((sent.ssrc,)))
+        return rtcp.build(*parts)
 
 
-class RtpSink:
+class RtpDestination:
     """`rtp://HOST:PORT[?sdp=FILE&ttl=N]`, with RTCP on the next port. A player may come and go at any time."""
 
-    def __init__(self, spec: str, settings: OutputSettings) -> None:
+    def __init__(self, spec: str, copies: bool, overwrite: bool) -> None:
         url = urlsplit(spec)
         options = {name: values[-1] for name, values in parse_qs(url.query.replace("+", "%2B")).items()}
         ttl = options.get("ttl", "1")
@@ -80,16 +90,16 @@ class RtpSink:
         except (OSError, UnicodeError):
             raise InputError(f"output {redact(spec)}: the host is neither an IP address nor a known name") from None
         host, port = str(address[0]), int(address[1])
-        self._address, self._report_address = address, (host, min(port + 1, 65_535), *address[2:])
+        self._address = address
+        self._report_address = (host, min(port + 1, 65_535), *address[2:])
         if "sdp" in options:
             # Parameter sets come before each keyframe, so the file holds for any picture size.
-            description = sdp.write(
-                host.partition("%")[0], port, profile_level_id=PROFILE_LEVEL_ID, multicast_ttl=int(ttl)
-            )
-            _save_description(Path(options["sdp"]), description, settings.overwrite)
+            profile = COPY_PROFILE_LEVEL_ID if copies else PROFILE_LEVEL_ID
+            description = sdp.write(host.partition("%")[0], port, profile_level_id=profile, multicast_ttl=int(ttl))
+            _save_description(Path(options["sdp"]), description, overwrite)
         else:
             log.info("players need an SDP file for %s: add ?sdp=FILE to have it written", redact(spec))
-        self._source = RtpSource(settings.bitrate)
+        self._source = RtpSource()
         self._socket = socket.socket(family, socket.SOCK_DGRAM)
         if family == socket.AF_INET6:
             self._socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, int(ttl))
@@ -97,8 +107,11 @@ class RtpSink:
             self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, int(ttl))
         self._started = False
 
-    def write(self, frame: Frame) -> None:
-        for index, packet in enumerate(self._source.packets(*self._source.encode(frame))):
+    def connect(self) -> bool:
+        return False
+
+    def send(self, bitstream: Bitstream, seconds: float, clock: float) -> None:
+        for index, packet in enumerate(self._source.packets(bitstream, seconds, clock)):
             if index and index % BURST_PACKETS == 0:
                 time.sleep(BURST_SECONDS)
             self._socket.sendto(packet, self._address)

@@ -9,15 +9,15 @@ import contextlib
 import select
 import socket
 import time
+from collections.abc import Iterator
 from http import HTTPStatus
 
-from receiver.frame import Frame
+from receiver.codecs.copying import Bitstream
 from receiver.inputs.locations import RtspSource, parse_rtsp_url
 from receiver.outputs.rtp import RtpSource
-from receiver.outputs.sink import OutputDownError, OutputSettings
+from receiver.outputs.sink import OutputDownError
 from wire import sdp
 from wire.errors import InputError
-from wire.h264.nal import PPS, SPS, nal_type
 from wire.rtsp import messages
 from wire.rtsp.requests import Requests
 
@@ -29,21 +29,21 @@ TRACK = "trackID=0"
 
 
 class _Session:
-    def __init__(self, server: RtspSource, bitrate: int) -> None:
+    def __init__(self, server: RtspSource) -> None:
         self._server = server
         self._socket = socket.create_connection((server.host, server.port), TIMEOUT_SECONDS)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._source = RtpSource(bitrate)
+        self._source = RtpSource()
         self._parser = messages.Parser()
         self._requests = Requests(server.login)
         self._channel: int | None = None  # RTP's, once recording; RTCP has the next
         self._keep_alive_at = time.monotonic() + KEEP_ALIVE_SECONDS
 
-    def write(self, frame: Frame) -> None:
-        nals, timestamp = self._source.encode(frame)
+    def write(self, bitstream: Bitstream, seconds: float, clock: float) -> None:
         if self._channel is None:
-            self._channel = self._start([nal for nal in nals if nal_type(nal) in (SPS, PPS)])
-        parts = [messages.interleave(self._channel, packet) for packet in self._source.packets(nals, timestamp)]
+            self._channel = self._start(bitstream.parameter_sets)
+        packets = self._source.packets(bitstream, seconds, clock)
+        parts = [messages.interleave(self._channel, packet) for packet in packets]
         if report := self._source.report():
             parts.append(messages.interleave(self._channel + 1, report))
         self._socket.sendall(b"".join(parts))
@@ -55,7 +55,7 @@ class _Session:
         if readable.poll(0):
             self._receive()  # reports and replies, which would otherwise fill the connection
 
-    def _start(self, parameter_sets: list[bytes]) -> int:
+    def _start(self, parameter_sets: tuple[bytes, ...]) -> int:
         url = self._server.url
         description = sdp.write("0.0.0.0", 0, parameter_sets=parameter_sets, attributes=[f"control:{TRACK}"])
         self._request("ANNOUNCE", url, {"Content-Type": "application/sdp"}, description.encode())
@@ -104,25 +104,39 @@ class _Session:
                 self._reply("TEARDOWN")
 
 
-class RtspSink:
-    """Connects at the first frame, and again after any fault. While the server is away nothing is encoded."""
+class RtspDestination:
+    """Connects at the first frame, and again after any fault."""
 
-    def __init__(self, spec: str, settings: OutputSettings) -> None:
-        self._server, self._bitrate = parse_rtsp_url(spec), settings.bitrate
+    def __init__(self, url: str) -> None:
+        self._server = parse_rtsp_url(url)
         self._session: _Session | None = None
-        self._retry_at, self._pause = 0.0, MIN_RETRY_SECONDS
+        self._retry_at = 0.0
+        self._pause = MIN_RETRY_SECONDS
 
-    def write(self, frame: Frame) -> None:
+    def connect(self) -> bool:
+        if self._session:
+            return False
         if time.monotonic() < self._retry_at:
             raise OutputDownError
+        with self._backing_off():
+            self._session = _Session(self._server)
+        return True
+
+    def send(self, bitstream: Bitstream, seconds: float, clock: float) -> None:
+        assert self._session is not None
+        with self._backing_off():
+            self._session.write(bitstream, seconds, clock)
+        self._pause = MIN_RETRY_SECONDS
+
+    @contextlib.contextmanager
+    def _backing_off(self) -> Iterator[None]:
         try:
-            self._session = self._session or _Session(self._server, self._bitrate)
-            self._session.write(frame)
+            yield
         except Exception:
-            self._retry_at, self._pause = time.monotonic() + self._pause, min(2 * self._pause, MAX_RETRY_SECONDS)
+            self._retry_at = time.monotonic() + self._pause
+            self._pause = min(2 * self._pause, MAX_RETRY_SECONDS)
             self._end(politely=False)
             raise
-        self._pause = MIN_RETRY_SECONDS
 
     def _end(self, politely: bool) -> None:
         session, self._session = self._session, None

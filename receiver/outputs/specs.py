@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from urllib.parse import parse_qs, quote, urlsplit
 
+from receiver.frame import Frame
 from receiver.inputs.locations import parse_rtsp_url
 from receiver.outputs.files import OutputFile
 from receiver.outputs.jsonl import JsonLinesSink
-from receiver.outputs.sink import OutputSettings, Sink
+from receiver.outputs.rtp import Destination, RtpDestination
+from receiver.outputs.rtsp import RtspDestination
+from receiver.outputs.sink import CopySink, OutputSettings, Sink
 from receiver.outputs.uncompressed import Y4mSink, YuvSink
 from wire.errors import InputError
 from wire.urls import redact
@@ -17,6 +21,8 @@ NONE = "none"
 FILE_KINDS = ("y4m", "yuv", "mp4", "mkv", "jsonl")
 RECORDING_KINDS = ("mp4", "mkv")
 NETWORK_KINDS = ("rtp", "rtsp")
+_RTP_OPTIONS = {"sdp", "ttl", "copy"}
+_COPY_OPTION = re.compile(r"(?<=[?&])copy=([^&@]*)(&|$)")
 
 
 def for_stream(spec: str, name: str) -> str:
@@ -51,24 +57,59 @@ def _check_url(spec: str, kind: str) -> None:
     if not valid:
         form = "rtp://HOST:PORT" if kind == "rtp" else "rtsp://[USER:PASSWORD@]HOST[:PORT]/PATH"
         raise InputError(f"output {redact(spec)} is not of the form {form}")
-    if kind == "rtp" and (unknown := parse_qs(urlsplit(spec).query, keep_blank_values=True).keys() - {"sdp", "ttl"}):
-        raise InputError(f"output {redact(spec)} has the unknown option {min(unknown)!r}: use sdp=FILE or ttl=N")
+    if kind == "rtp" and (unknown := parse_qs(urlsplit(spec).query, keep_blank_values=True).keys() - _RTP_OPTIONS):
+        advice = "use sdp=FILE, ttl=N or copy=1"
+        raise InputError(f"output {redact(spec)} has the unknown option {min(unknown)!r}: {advice}")
+    if kind == "rtp" and (match := _COPY_OPTION.search(spec)) and match[1] not in ("0", "1"):
+        raise InputError(f"output {redact(spec)}: copy must be 1 or 0, not {match[1]!r}")
 
 
-def open_sink(spec: str, settings: OutputSettings) -> Sink:
-    """For any spec but `none`."""
+def _take_copy_option(url: str) -> tuple[str, bool]:
+    """The rest of an RTSP URL's query is the server's business, and stays as it was written."""
+    match = _COPY_OPTION.search(url)
+    if not match or match[1] not in ("0", "1"):
+        return url, False
+    before, after = url[: match.start()], url[match.end() :]
+    return (before + after if after else before[:-1]), match[1] == "1"
+
+
+def is_copy(spec: str, settings: OutputSettings) -> bool:
+    """Whether it takes the settled stream's access units, and not the shown stream's frames."""
     kind = check_spec(spec)
-    if kind == "rtp":
-        from receiver.outputs.rtp import RtpSink
+    if kind in NETWORK_KINDS:
+        return _take_copy_option(spec)[1]
+    return kind in RECORDING_KINDS and not settings.bitrate
 
-        return RtpSink(spec, settings)
-    if kind == "rtsp":
-        from receiver.outputs.rtsp import RtspSink
 
-        return RtspSink(spec, settings)
-    if kind in RECORDING_KINDS:
+def open_copy_sink(spec: str, settings: OutputSettings) -> CopySink:
+    if check_spec(spec) in RECORDING_KINDS:
         from receiver.outputs.recording import Recorder
 
         return Recorder(Path(spec), settings)
+    from receiver.outputs.network import CopyingSender
+
+    return CopyingSender(_open_destination(spec, settings))
+
+
+def open_sink(spec: str, settings: OutputSettings) -> Sink[Frame]:
+    """For any spec but `none`."""
+    kind = check_spec(spec)
+    if kind in NETWORK_KINDS:
+        from receiver.outputs.network import EncodingSender
+
+        return EncodingSender(_open_destination(spec, settings), settings.bitrate)
+    if kind in RECORDING_KINDS:
+        from receiver.outputs.recording import EncodingRecorder
+
+        return EncodingRecorder(Path(spec), settings)
     file = OutputFile(None if spec == "-" else Path(spec), settings.overwrite)
-    return YuvSink(file) if kind == "yuv" else Y4mSink(file) if kind == "y4m" else JsonLinesSink(file)
+    if kind == "jsonl":
+        return JsonLinesSink(file)
+    return YuvSink(file) if kind == "yuv" else Y4mSink(file)
+
+
+def _open_destination(spec: str, settings: OutputSettings) -> Destination:
+    url, copies = _take_copy_option(spec)
+    if check_spec(spec) == "rtp":
+        return RtpDestination(url, copies, settings.overwrite)
+    return RtspDestination(url)

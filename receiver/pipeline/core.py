@@ -8,11 +8,13 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 
-from receiver.frame import Frame
+from receiver.frame import Frame, is_blank
 from receiver.pipeline.decoding import Decoding
 from receiver.pipeline.early_keyframes import EarlyKeyframes
 from receiver.pipeline.intake import Intake
+from receiver.pipeline.lazy_decoding import LazyDecoding, with_pixels
 from receiver.pipeline.shedding import Shedder
+from receiver.pipeline.taps import NO_TAPS, Taps
 from receiver.sandbox.messages import EarlySlices, Effort
 from receiver.sandbox.task import TaskQueue
 from receiver.settings import PipelineSettings
@@ -28,10 +30,20 @@ log = logging.getLogger(__name__)
 class Core:
     """`now` is the shell's clock. A file's datagrams keep a time of their own, which `advance` takes too."""
 
-    def __init__(self, settings: PipelineSettings, on_frame: Callable[[Frame], None], stats: Stats, live: bool) -> None:
-        self.on_settled: Callable[[Picture], None] | None = None  # gets each once nothing more can come for it
+    def __init__(
+        self,
+        settings: PipelineSettings,
+        on_frame: Callable[[Frame], None],
+        stats: Stats,
+        live: bool,
+        taps: Taps = NO_TAPS,
+    ) -> None:
+        self._on_frame = on_frame
+        self._taps = taps
         self._intake = Intake(settings, stats, live)
-        self._decoding = Decoding(settings, on_frame, stats, live)
+        self._decoding = Decoding(settings, self._show, stats, live)
+        self._lazy = LazyDecoding(self._decoding, taps.needs_pixels, self._show_still)
+        self._blank: Frame | None = None  # the latest frame, if it is
         self._shedder = Shedder(self._decoding, stats)
         self._early_keyframes = EarlyKeyframes()
         self._live = live
@@ -39,7 +51,23 @@ class Core:
 
     @property
     def tasks(self) -> TaskQueue:
-        return self._decoding
+        return self._lazy
+
+    def _show(self, frame: Frame) -> None:
+        self._blank = frame if is_blank(frame) else None
+        self._on_frame(frame)
+
+    def _show_still(self) -> None:
+        if self._blank and self._taps.on_still and (decoded := self._decoding.presenter.decoded):
+            self._taps.on_still(with_pixels(self._blank, decoded.pixels.buffer))
+
+    def wake(self) -> bool:
+        """Queues the pictures that were left undecoded, and returns whether there are any."""
+        return self._lazy.wake()
+
+    @property
+    def waits_for_worker(self) -> bool:
+        return self._lazy.waits_for_worker
 
     # Each of the next three returns whether there are new tasks.
 
@@ -59,10 +87,10 @@ class Core:
             log.error("%s", refusal)
         if not pictures:
             return False
-        self._decoding.add(pictures, now)
-        if self.on_settled:
+        self._lazy.add(pictures, now)
+        if self._taps.on_settled:
             for picture in pictures:
-                self.on_settled(picture)
+                self._taps.on_settled(picture)
         return True
 
     @property
@@ -76,7 +104,7 @@ class Core:
 
     @property
     def is_keyframe_arriving(self) -> bool:
-        return self._intake.arriving_keyframe is not None
+        return not self._lazy.is_asleep and self._intake.arriving_keyframe is not None
 
     def offer_early_slices(self, send: Callable[[EarlySlices], bool]) -> None:
         """Of a keyframe that is still arriving. `send` returns whether it took them."""
@@ -85,7 +113,11 @@ class Core:
 
     def flush(self) -> None:
         """At the end, once the worker has answered everything."""
-        self._decoding.flush(0 if self.refusal else self._intake.useless_pictures)
+        self._decoding.flush(self.lost_at_end)
+
+    @property
+    def lost_at_end(self) -> int:
+        return 0 if self.refusal else self._intake.useless_pictures
 
     def describe(
         self, payload_types: frozenset[int], parameter_sets: tuple[bytes, ...], recovery_types: RecoveryTypes

@@ -80,7 +80,8 @@ class Decoding:
             is_bidirectional=bool(reply.traits & Trait.BIDIRECTIONAL),
         )
         self._display.add(decoded, stand_ins=[Pixels.of(lease) for lease in task.leases[1:]])
-        self._observe_times(reply, now - task.submitted)
+        if reply.number:  # a picture that was left undecoded has none
+            self._observe_times(reply, now - task.submitted)
 
     def _judge(self, task: Task, reply: Reply, pixels: Pixels) -> bool:
         """Returns whether the picture inherits damage."""

@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 from receiver.frame import Frame
 from receiver.pipeline.core import Core
+from receiver.pipeline.taps import NO_TAPS, Taps
 from receiver.sandbox.connection import Connection
 from receiver.sandbox.supervisor import Pace, Supervisor, WorkerError
 from receiver.settings import PipelineSettings
@@ -28,10 +29,14 @@ _SILENT_DATAGRAMS = 300  # so many without a picture, and the user is told why
 
 class LiveStream:
     def __init__(
-        self, settings: PipelineSettings, on_frame: Callable[[Frame], None], stats: Stats | None = None
+        self,
+        settings: PipelineSettings,
+        on_frame: Callable[[Frame], None],
+        stats: Stats | None = None,
+        taps: Taps = NO_TAPS,
     ) -> None:
         self.stats = stats or Stats()
-        self._core = Core(settings, on_frame, self.stats, live=True)
+        self._core = Core(settings, on_frame, self.stats, live=True, taps=taps)
         pace = Pace(window=WINDOW, patience=PATIENCE_SECONDS, is_live=True)
         self._supervisor = Supervisor(settings, self.stats, self._core.tasks, pace)
         self._supervisor.on_replace = self._unwatch
@@ -69,6 +74,12 @@ class LiveStream:
         if self._loop and not self._early_is_due and self._core.is_keyframe_arriving:
             self._early_is_due = True
             self._loop.call_soon(self._send_early)  # once for all the datagrams that are read together
+
+    def wake(self) -> None:
+        """Somebody needs pixels, even if no further picture comes."""
+        if not self._closed and self._core.wake():
+            self._feed(time.monotonic())
+            self._schedule()
 
     def describe(
         self, payload_types: frozenset[int], parameter_sets: tuple[bytes, ...], recovery_types: RecoveryTypes

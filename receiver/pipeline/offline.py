@@ -10,6 +10,7 @@ from types import TracebackType
 
 from receiver.frame import Frame
 from receiver.pipeline.core import Core
+from receiver.pipeline.taps import NO_TAPS, Taps
 from receiver.sandbox.supervisor import Pace, Supervisor
 from receiver.settings import PipelineSettings
 from receiver.stats import Stats
@@ -19,12 +20,27 @@ WINDOW = 16  # pictures in the worker at once; batches spare the caches
 PATIENCE_SECONDS = 20.0
 
 
+def work_down_to(supervisor: Supervisor, backlog: int) -> None:
+    supervisor.feed(time.monotonic())
+    while supervisor.backlog > backlog:
+        connection, events = supervisor.connection, select.poll()
+        if connection:
+            writable = select.POLLOUT if connection.wants_to_write else 0
+            events.register(connection.descriptor, select.POLLIN | writable)
+        events.poll(1000 * min(max(supervisor.deadline - time.monotonic(), 0), 60))
+        supervisor.collect(time.monotonic())
+
+
 class Pipeline:
     def __init__(
-        self, settings: PipelineSettings, on_frame: Callable[[Frame], None], stats: Stats | None = None
+        self,
+        settings: PipelineSettings,
+        on_frame: Callable[[Frame], None],
+        stats: Stats | None = None,
+        taps: Taps = NO_TAPS,
     ) -> None:
         self.stats = stats or Stats()
-        self._core = Core(settings, on_frame, self.stats, live=False)
+        self._core = Core(settings, on_frame, self.stats, live=False, taps=taps)
         pace = Pace(window=WINDOW, patience=PATIENCE_SECONDS, is_live=False)
         self._supervisor = Supervisor(settings, self.stats, self._core.tasks, pace)
         self._closed = False
@@ -41,28 +57,24 @@ class Pipeline:
     def finish(self) -> None:
         core = self._core
         core.advance(math.inf, time.monotonic())
-        self._work_down_to(0)
+        work_down_to(self._supervisor, 0)
         core.flush()
         if core.refusal or not core.frames:
             raise core.why_no_picture()
+
+    @property
+    def lost_at_end(self) -> int:
+        """Pictures after the last that could be decoded."""
+        return self._core.lost_at_end
 
     def _work(self) -> None:
         backlog = self._supervisor.backlog
         if self._core.refusal and not self._core.frames and not backlog:
             raise self._core.refusal
-        if backlog >= WINDOW:
-            self._work_down_to(WINDOW // 2)
-
-    def _work_down_to(self, backlog: int) -> None:
-        supervisor = self._supervisor
-        supervisor.feed(time.monotonic())
-        while supervisor.backlog > backlog:
-            connection, events = supervisor.connection, select.poll()
-            if connection:
-                writable = select.POLLOUT if connection.wants_to_write else 0
-                events.register(connection.descriptor, select.POLLIN | writable)
-            events.poll(1000 * min(max(supervisor.deadline - time.monotonic(), 0), 60))
-            supervisor.collect(time.monotonic())
+        if self._core.waits_for_worker:
+            work_down_to(self._supervisor, 0)
+        elif backlog >= WINDOW:
+            work_down_to(self._supervisor, WINDOW // 2)
 
     def close(self) -> None:
         if not self._closed:

@@ -49,6 +49,7 @@ class Job(NamedTuple):
     following: CodedPicture | None = None  # if it is already in hand
     seed: Seed | None = None
     is_live: bool = False
+    starts_afresh: bool = False  # as in `Task`
     ends_batch: bool = True  # otherwise the reply waits for the next one's
 
     def encode(self) -> bytes:

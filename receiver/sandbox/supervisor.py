@@ -166,6 +166,7 @@ class Supervisor:
             following=task.following,
             seed=seed,
             is_live=self._is_live,
+            starts_afresh=task.starts_afresh,
         )
 
     def collect(self, now: float) -> None:

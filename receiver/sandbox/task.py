@@ -32,6 +32,7 @@ class Task:
     loss: Loss  # the picture's own, and any pictures that were shed just before it
     submitted: float
     follows_shed: bool = False
+    starts_afresh: bool = False  # pictures before it were left undecoded, so the worker must forget its references
     following: CodedPicture | None = None  # the next picture, if it is already in hand
     effort: Effort = Effort.FULL
     # The supervisor's.

@@ -47,6 +47,7 @@ class Presenter:
         self.withheld = 0  # frames before the first keyframe, if it freezes
         self.is_damaged = True  # the latest frame is not as it was sent, or there is none
         self.is_shedding = False  # count frames, but do not hand them on
+        self.decoded: Decoded | None = None  # what the latest frame was made of; None for a lost picture
         self._on_frame = on_frame
         self._stats = stats
         self._freezes = freezes
@@ -61,6 +62,7 @@ class Presenter:
         return self._last.buffer.layout if self._last else None
 
     def show(self, decoded: Decoded, moment: Moment) -> None:
+        self.decoded = decoded
         pixels = decoded.pixels
         self.is_damaged = decoded.inherits_damage or not pixels.is_exact
         if self._freezes and self.is_damaged and not self.frames and not decoded.is_keyframe:
@@ -75,6 +77,7 @@ class Presenter:
         """With no stand-in, the latest frame is repeated."""
         if self._last is None:
             return
+        self.decoded = None
         self.is_damaged = True
         state = FrameState.LOST if stand_in else FrameState.FROZEN
         self._present(stand_in or self._last, state, moment, inherits_damage=True, is_keyframe=False)

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from receiver.frame import Frame
+from receiver.frame import Frame, is_blank
 from receiver.outputs.group import Outputs
 from receiver.outputs.queued import OutputCounts, QueuedSink
 from receiver.stats import Stats
@@ -81,7 +81,7 @@ class Feed:
         self._timer = None
         if not self._wants_keyframe or not self.subscriptions:
             return
-        if self._stream.latest is not last:
+        if self._stream.latest is not last or (last and is_blank(last)):
             self.request_keyframe()  # frames are coming, but may stop
         elif last is not None:
             self.queue.write(last)
@@ -120,6 +120,8 @@ class Stream:
     def _take(self, frame: Frame) -> None:
         """On the pipeline's thread, which may not be the loop's."""
         self.latest = frame
+        if is_blank(frame):
+            return
         for feed in list(self._feeds.values()):
             feed.queue.write(frame)
 
@@ -135,7 +137,8 @@ class Stream:
         if self.closed:
             subscription.end()
         try:
-            yield subscription
+            with self.outputs.viewer():
+                yield subscription
         finally:
             feed.subscriptions.remove(subscription)
             if not feed.subscriptions:

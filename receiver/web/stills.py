@@ -8,7 +8,7 @@ import importlib
 
 from aiohttp import web
 
-from receiver.frame import Frame
+from receiver.frame import Frame, is_blank
 from receiver.web.feed import Stream
 
 BOUNDARY = "frame"
@@ -16,10 +16,22 @@ BOUNDARY = "frame"
 STALL_SECONDS = 10.0
 # A still stream repeats its picture this often, which keeps proxies open and finds viewers that have vanished.
 REPEAT_SECONDS = 5.0
+# A stream that is only copied is decoded for a snapshot, from its last keyframe on.
+CATCH_UP_SECONDS = 10.0
+_CATCH_UP_POLL_SECONDS = 0.02
 
 
 async def _load_encoders() -> None:
     await asyncio.to_thread(importlib.import_module, "receiver.web.encoders")
+
+
+async def _latest_with_pixels(stream: Stream) -> Frame | None:
+    with stream.outputs.viewer(), contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(CATCH_UP_SECONDS):
+            while (frame := stream.latest) and is_blank(frame):  # noqa: ASYNC110 - another thread may set it
+                await asyncio.sleep(_CATCH_UP_POLL_SECONDS)
+        return frame
+    return None
 
 
 class Snapshots:
@@ -33,10 +45,12 @@ class Snapshots:
         await _load_encoders()
         from receiver.web.encoders import snapshot
 
+        frame = await _latest_with_pixels(stream)
+        if frame is None:
+            raise web.HTTPServiceUnavailable(text="no picture yet", headers={"Retry-After": "1"})
         async with self._turn:
-            frame = stream.latest
-            if frame is None:
-                raise web.HTTPServiceUnavailable(text="no picture yet", headers={"Retry-After": "1"})
+            if stream.latest and not is_blank(stream.latest):
+                frame = stream.latest
             if not self._last or self._last[0] is not frame or self._last[1] != with_overlay:
                 self._last = frame, with_overlay, await asyncio.to_thread(snapshot, frame, with_overlay)
             return web.Response(body=self._last[2], content_type="image/jpeg")

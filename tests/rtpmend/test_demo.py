@@ -15,7 +15,7 @@ from receiver.outputs.group import Outputs
 from rtpmend.demo import comparison
 from rtpmend.demo.comparison import PATIENCE_SECONDS, PLAYOUT_SECONDS, Comparison
 from tests.support import video
-from tests.support.frames import make_frame
+from tests.support.frames import ENCODED, make_frame
 from tests.support.patient import PATIENT_RTPMEND
 from tests.support.peers import RTPMEND
 from tests.support.waiting import PATIENCE, wait_for
@@ -125,7 +125,7 @@ def test_a_bad_file_gets_one_line(tmp_path, name):
 
 
 def test_the_page_shows_three_pictures_in_step_and_drives_the_link(tmp_path):
-    with Outputs("clip", [str(tmp_path / "<b>.mkv")], live=False) as outputs:
+    with Outputs("clip", [str(tmp_path / "<b>.mkv")], ENCODED, live=False) as outputs:
         for index in range(30):
             outputs.write(make_frame(index, 180, 136))  # not whole macroblocks
 

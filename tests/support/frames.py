@@ -11,9 +11,12 @@ import av
 import numpy as np
 
 from receiver.frame import Frame, FrameState
+from receiver.outputs.network import EncodingSender
+from receiver.outputs.sink import OutputSettings
 from tests.support.video import luma, moving_clip, psnr
 
 CLIP_FRAMES = 30
+ENCODED = OutputSettings(bitrate=500_000)  # so that recordings take frames, and not the sender's pictures
 
 
 @functools.cache
@@ -71,3 +74,22 @@ def playing(write, make=make_frame):
     finally:
         stop.set()
         thread.join()
+
+
+class Collected:
+    """A network destination that keeps what it is sent."""
+
+    def __init__(self):
+        self.bitstreams = []
+
+    def connect(self):
+        return False
+
+    def send(self, bitstream, seconds, clock):
+        self.bitstreams.append(bitstream)
+
+
+def as_sent_on_the_network(frame):
+    destination = Collected()
+    EncodingSender(destination, bitrate=0).write(frame)
+    return destination.bitstreams[0]

@@ -22,7 +22,11 @@ RECEIVING = {
     "receiver.pipeline.shedding.MAX_WAIT": NEVER,
     "receiver.pipeline.shedding.MAX_WAITING_PICTURES": 4096,
 }
-WRITING = {"receiver.outputs.queued.STALL_SECONDS": NEVER, "receiver.outputs.queued.DRAIN_SECONDS": NEVER}
+WRITING = {
+    "receiver.pipeline.settled_thread.DRAIN_SECONDS": NEVER,
+    "receiver.outputs.queued.STALL_SECONDS": NEVER,
+    "receiver.outputs.queued.DRAIN_SECONDS": NEVER,
+}
 RESENDING = {"sender.history.HISTORY_SECONDS": NEVER}
 SENDING = RESENDING | {"sender.read_ahead.STOP_TIMEOUT": NEVER}
 COMPARING = {"rtpmend.demo.comparison.PATIENCE_SECONDS": NEVER, "rtpmend.demo.comparison.MAX_WAITING_FRAMES": 1024}

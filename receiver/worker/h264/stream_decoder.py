@@ -82,7 +82,7 @@ class StreamDecoder:
             self._nals = job.picture.parameter_sets
             self._sets = ParameterSets(self._nals)
         sps = self._sets.sps[job.sps_id]
-        if not self._sequence or self._sequence.shape != shape_of(sps):
+        if not self._sequence or job.starts_afresh or self._sequence.shape != shape_of(sps):
             timeline = self._sequence.timeline if self._sequence else Timeline()
             self._sequence = Sequence(sps, conceals_itself=job.conceal == Conceal.AUTO)
             self._sequence.timeline = timeline

@@ -3,6 +3,7 @@ import resource
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 
 import pytest
 
@@ -11,7 +12,7 @@ from receiver.outputs import queued, recording
 from receiver.outputs.group import Outputs
 from receiver.outputs.playout import Playout
 from receiver.outputs.sink import OutputSettings
-from tests.support.frames import make_frame, read_video
+from tests.support.frames import ENCODED, make_frame, read_video
 from tests.support.peers import ROOT
 from tests.support.waiting import wait_for
 from wire.errors import InputError
@@ -31,7 +32,7 @@ def test_an_existing_file_goes_only_when_asked_and_when_there_is_a_frame(tmp_pat
     (tmp_path / name).write_bytes(old)
     with pytest.raises(InputError, match=r"exists.*--overwrite"):
         Outputs("cam", [name], live=False)
-    with Outputs("cam", [name], OutputSettings(overwrite=True), live=False) as outputs:
+    with Outputs("cam", [name], replace(ENCODED, overwrite=True), live=False) as outputs:
         assert (tmp_path / name).read_bytes() == old
         outputs.write(make_frame())
     assert b"precious" not in (tmp_path / name).read_bytes()
@@ -124,12 +125,12 @@ def test_when_there_is_room_again_files_go_on_and_hold_only_whole_frames(tmp_pat
 import resource
 from receiver.outputs import recording
 from receiver.outputs.group import Outputs
-from tests.support.frames import make_frame
+from tests.support.frames import ENCODED, make_frame
 from tests.support.waiting import wait_for
 from tests.support.patient import WRITING, lift
 lift(WRITING)
 recording.RETRY_SECONDS = 0
-with Outputs("cam", [r"{tmp_path}/a.y4m", r"{tmp_path}/a.mkv"], live=True) as outputs:
+with Outputs("cam", [r"{tmp_path}/a.y4m", r"{tmp_path}/a.mkv"], ENCODED, live=True) as outputs:
     y4m, mkv = outputs.counts.values()
     def write(index):
         outputs.write(make_frame(index))
@@ -154,7 +155,7 @@ def test_a_removed_folder_is_reported_and_written_again_once_it_is_back(tmp_path
     monkeypatch.setattr(recording, "RETRY_SECONDS", 0)
     path = tmp_path / "folder" / name
     path.parent.mkdir()
-    with Outputs("cam", [str(path)], live=True) as outputs:
+    with Outputs("cam", [str(path)], ENCODED, live=True) as outputs:
         counts = outputs.counts[str(path)]
 
         def write(indexes):
@@ -173,13 +174,13 @@ def test_a_removed_folder_is_reported_and_written_again_once_it_is_back(tmp_path
 
 
 def test_a_change_leaves_running_outputs_alone_and_is_all_or_nothing(tmp_path):
-    settings = OutputSettings(overwrite=True)
+    settings = replace(ENCODED, overwrite=True)
     with Outputs("cam", ["kept.mkv", "gone.y4m"], settings, live=True) as outputs:
         outputs.write(make_frame(0))
         with pytest.raises(InputError):
             outputs.change(["never.y4m", "missing/a.y4m"], settings)
         outputs.write(make_frame(1))
-        outputs.change(["./kept.mkv", "new.y4m"], OutputSettings(overwrite=True, bitrate=500_000))
+        outputs.change(["./kept.mkv", "new.y4m"], OutputSettings(overwrite=True, bitrate=100_000))
         outputs.write(make_frame(2))
     lengths = {path.name: len(read_video(path)) for path in tmp_path.iterdir()}
     assert lengths == {"kept.mkv": 3, "gone.y4m": 2, "new.y4m": 1}
@@ -213,7 +214,7 @@ def test_a_stream_name_cannot_steer_the_sdp_file(tmp_path):
 @pytest.mark.parametrize("name", ["a.y4m", "a.mkv"])
 @pytest.mark.parametrize("gets_a_frame", [False, True])
 def test_what_another_run_has_recorded_meanwhile_is_kept(tmp_path, name, gets_a_frame):
-    with Outputs("cam", [name], live=False) as waiting:
+    with Outputs("cam", [name], ENCODED, live=False) as waiting:
         (tmp_path / name).write_bytes(b"precious")
         if gets_a_frame:
             with pytest.raises(InputError, match="meanwhile"):

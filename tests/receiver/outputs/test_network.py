@@ -13,7 +13,7 @@ from receiver.outputs import rtsp
 from receiver.outputs.encoder import LiveEncoder
 from receiver.outputs.group import Outputs
 from receiver.outputs.pictures import for_players
-from tests.support.frames import best_match, make_frame, playing, read_video
+from tests.support.frames import as_sent_on_the_network, best_match, make_frame, playing, read_video
 from tests.support.mediamtx import rtsp_server
 from tests.support.peers import program
 from tests.support.ports import free_port
@@ -74,12 +74,12 @@ def test_an_sdp_file_is_replaced_only_by_itself(tmp_path):
 def test_the_sdp_file_names_the_profile_that_is_sent(tmp_path):
     Outputs("cam", [f"rtp://127.0.0.1:5006?sdp={tmp_path}/a.sdp"], live=True).close()
     stated = bytes.fromhex(re.search("profile-level-id=(.{6})", (tmp_path / "a.sdp").read_text())[1])
-    sps = rtp_output.RtpSource(0).encode(make_frame())[0][0]
+    sps = as_sent_on_the_network(make_frame()).parameter_sets[0]
     assert sps[1:3] == stated[:2] and sps[3] <= stated[2]
 
 
 def test_reports_come_at_random_intervals(monkeypatch):
-    source, times = rtp_output.RtpSource(0), []
+    source, times = rtp_output.RtpSource(), []
     for step in range(1000):
         monkeypatch.setattr(rtp_output, "time", SimpleNamespace(monotonic=lambda step=step: step / 10, time=time.time))
         times += [step] * bool(source.report())
@@ -147,8 +147,8 @@ def test_a_refused_login_ends_a_file_run_without_showing_the_password(tmp_path):
 def test_a_silent_server_stalls_nothing_and_an_absent_one_costs_no_encoding(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(rtsp, "TIMEOUT_SECONDS", 0.5)
     monkeypatch.setattr(rtsp, "MIN_RETRY_SECONDS", PATIENCE)
-    encoded, encode = [], rtp_output.RtpSource.encode
-    monkeypatch.setattr(rtp_output.RtpSource, "encode", lambda *given: encoded.append(1) or encode(*given))
+    encoded, encode = [], LiveEncoder.encode
+    monkeypatch.setattr(LiveEncoder, "encode", lambda *given, **more: encoded.append(1) or encode(*given, **more))
     with socket.create_server(("127.0.0.1", 0)) as silent:
         specs = [f"rtsp://127.0.0.1:{port}/cam" for port in (silent.getsockname()[1], free_port())]
         with Outputs("cam", [*specs, str(tmp_path / "a.y4m")], live=True) as outputs:

@@ -6,10 +6,8 @@ import numpy as np
 import pytest
 
 from receiver.outputs.group import Outputs
-from receiver.outputs.rtp import RtpSource
 from receiver.web.encoders import snapshot
-from tests.support.frames import make_frame, read_video
-from tests.support.video import annex_b
+from tests.support.frames import ENCODED, as_sent_on_the_network, make_frame, read_video
 
 COLOUR = (200, 40, 90)
 
@@ -37,10 +35,10 @@ def opened(data, name):
 @pytest.mark.parametrize("matrix", [0, 1, 2])
 def test_colours_survive_in_jpeg_recordings_and_rtp(tmp_path, matrix):
     frame = flat_frame(matrix)
-    with Outputs("cam", [str(tmp_path / "a.mp4")], live=False) as outputs:
+    with Outputs("cam", [str(tmp_path / "a.mp4")], ENCODED, live=False) as outputs:
         outputs.write(frame)
     pictures = read_video(tmp_path / "a.mp4")
-    for data, name in ((snapshot(frame, False), "mjpeg"), (annex_b([RtpSource(0).encode(frame)[0]]), "h264")):
+    for data, name in ((snapshot(frame, False), "mjpeg"), (as_sent_on_the_network(frame).annex_b(), "h264")):
         with opened(data, name) as container:
             pictures += container.decode(video=0)
     for picture in pictures:
@@ -55,9 +53,9 @@ def test_an_unusual_matrix_is_no_error(matrix):
 
 def test_the_shape_of_pixels_is_kept_or_applied(tmp_path):
     frame, paths = make_frame(aspect=Fraction(12, 11)), [str(tmp_path / f"a.{kind}") for kind in ("y4m", "mp4", "mkv")]
-    with Outputs("cam", paths, live=False) as outputs:
+    with Outputs("cam", paths, ENCODED, live=False) as outputs:
         outputs.write(frame)
-    for container in (*map(av.open, paths), opened(annex_b([RtpSource(0).encode(frame)[0]]), "h264")):
+    for container in (*map(av.open, paths), opened(as_sent_on_the_network(frame).annex_b(), "h264")):
         with container:
             assert container.streams.video[0].sample_aspect_ratio == Fraction(12, 11)
     for aspect, width in ((Fraction(12, 11), 192), (Fraction(60_000), 176)):

@@ -2,14 +2,14 @@ import errno
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 
 import av
 import pytest
 
 from receiver.outputs.files import OutputFile
 from receiver.outputs.group import Outputs
-from receiver.outputs.sink import OutputSettings
-from tests.support.frames import best_match, make_frame, read_video
+from tests.support.frames import ENCODED, best_match, make_frame, read_video
 from tests.support.peers import ROOT, program
 from wire.errors import InputError
 
@@ -17,7 +17,7 @@ each_format = pytest.mark.parametrize("suffix", [".mp4", ".mkv"])
 
 
 def record(path, frames, **settings):
-    with Outputs("cam", [str(path)], OutputSettings(**settings), live=False) as outputs:
+    with Outputs("cam", [str(path)], replace(ENCODED, **settings), live=False) as outputs:
         for frame in frames:
             outputs.write(frame)
 
@@ -61,8 +61,8 @@ def test_recordings_play_after_kill_9_with_at_most_half_a_second_lost(tmp_path):
 import os
 from receiver.outputs.files import OutputFile
 from receiver.outputs.group import Outputs
-from tests.support.frames import make_frame
-outputs = Outputs("cam", [r"{tmp_path}/a.mp4", r"{tmp_path}/a.mkv"], live=False)
+from tests.support.frames import ENCODED, make_frame
+outputs = Outputs("cam", [r"{tmp_path}/a.mp4", r"{tmp_path}/a.mkv"], ENCODED, live=False)
 for index in range(100):
     outputs.write(make_frame(index))
 os.kill(os.getpid(), 9)

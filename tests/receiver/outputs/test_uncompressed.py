@@ -8,12 +8,12 @@ import pytest
 from receiver.frame import FrameState, MacroblockSource
 from receiver.outputs.group import Outputs
 from receiver.outputs.pictures import planes_of
-from tests.support.frames import best_match, clip, make_frame, read_video
+from tests.support.frames import ENCODED, best_match, clip, make_frame, read_video
 from tests.support.peers import ROOT
 
 
 def write(path, frames):
-    with Outputs("cam", [str(path)], live=False) as outputs:
+    with Outputs("cam", [str(path)], ENCODED, live=False) as outputs:
         for frame in frames:
             outputs.write(frame)
 

@@ -5,7 +5,7 @@ import signal
 import numpy as np
 import pytest
 
-from receiver.pipeline.offline import Pipeline
+from receiver.pipeline.offline import Pipeline, work_down_to
 from receiver.sandbox.connection import Connection
 from receiver.sandbox.memory import FrameMemory
 from receiver.sandbox.spawner import prestart
@@ -22,7 +22,7 @@ def play(before_picture_15=lambda: None):
     with Pipeline(PipelineSettings(), played.add) as pipeline:
         for index, nals in enumerate(SOURCE.pictures):
             if index == 15:
-                pipeline._work_down_to(0)
+                work_down_to(pipeline._supervisor, 0)
                 before_picture_15()
             for nal in nals:
                 pipeline.push_nal(nal)

@@ -1,0 +1,87 @@
+"""One MP4 or Matroska file, which stays playable however the process ends."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from datetime import UTC, datetime
+from fractions import Fraction
+
+import av
+
+from receiver.outputs.files import OutputFile
+from receiver.outputs.sink import AccessUnit
+from wire.rtp import CLOCK_RATE
+
+FLUSH_MILLISECONDS = 500  # the most that a killed process loses of what reached the muxer
+_TIME_BASE = Fraction(1, CLOCK_RATE)
+_FORMATS = {
+    # Fragments while it grows; a clean close turns it into an ordinary MP4, which editors prefer. With delay_moov
+    # there is an edit list, so that a stream with B pictures starts at 0 too.
+    ".mp4": (
+        "mp4",
+        {"movflags": "hybrid_fragmented+frag_keyframe+delay_moov", "frag_duration": str(FLUSH_MILLISECONDS * 1000)},
+    ),
+    ".mkv": ("matroska", {"cluster_time_limit": str(FLUSH_MILLISECONDS)}),
+}
+
+
+class _MuxerFile:
+    """What libavformat writes to. Python does the writing, since PyAV holds the GIL around a header or trailer."""
+
+    def __init__(self, file: OutputFile) -> None:
+        self._file = file
+        self._position = 0
+        self.error: OSError | None = None  # after one, the file is left as it is
+
+    def write(self, data: bytes) -> int:
+        if self.error is None:
+            try:
+                self._file.write_at(self._position, data)
+            except OSError as error:
+                self.error = error
+        self._position += len(data)
+        return len(data)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._file.size}[whence]
+        return self._position
+
+    def tell(self) -> int:
+        return self._position
+
+
+class Muxer:
+    """The file's header has the parameter sets of `first`, a keyframe. Later ones travel with their pictures."""
+
+    def __init__(self, file: OutputFile, first: AccessUnit) -> None:
+        assert file.path is not None
+        self.start = first.time
+        self.size = first.size
+        self._file = file
+        self._target = _MuxerFile(file)
+        name, options = _FORMATS[file.path.suffix.lower()]
+        self._container = av.open(self._target, "w", name, container_options={**options, "flush_packets": "1"})
+        self._container.metadata["creation_time"] = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+        width, height = first.size
+        rate = first.rate.limit_denominator(1001)
+        self._stream = self._container.add_mux_stream(first.codec, rate, width=width, height=height)
+        self._stream.time_base = _TIME_BASE
+
+    def write(self, unit: AccessUnit) -> None:
+        packet = av.Packet(unit.bitstream.annex_b())
+        packet.stream = self._stream
+        packet.time_base = _TIME_BASE
+        packet.pts = round((unit.time - self.start) * CLOCK_RATE)
+        packet.dts = round((unit.decode_time - self.start) * CLOCK_RATE)
+        packet.duration = round(CLOCK_RATE / float(unit.rate))
+        packet.is_keyframe = unit.is_keyframe or unit.is_recovery_point
+        self._container.mux_one(packet)
+        if self._target.error:
+            raise self._target.error
+
+    def close(self) -> None:
+        with contextlib.closing(self._file):
+            self._container.close()
+        if self._target.error:
+            raise self._target.error
