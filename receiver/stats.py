@@ -48,6 +48,7 @@ class Stats:
     shed: dict[str, int] = field(default_factory=lambda: dict.fromkeys(SHED_WORK, 0))  # pictures, by work left out
     # Frames of the settled stream: the sender's own, and mended ones that were encoded again.
     settled_frames: dict[str, int] = field(default_factory=lambda: {"copied": 0, "encoded": 0})
+    hidden_damage: int = 0  # pictures that only decoding showed to be damaged
     backlog: int = 0  # pictures that wait for the worker
     worker_up: bool = False  # a worker has started, and has not ended
     worker_failing: bool = False  # the latest try to start one failed, or is taking too long

@@ -42,7 +42,7 @@ class Core:
         self._taps = taps
         self._intake = Intake(settings, stats, live)
         self._decoding = Decoding(settings, self._show, stats, live)
-        self._lazy = LazyDecoding(self._decoding, taps.needs_pixels, self._show_still)
+        self._lazy = LazyDecoding(self._decoding, stats, taps.needs_pixels, self._show_still)
         self._blank: Frame | None = None  # the latest frame, if it is
         self._shedder = Shedder(self._decoding, stats)
         self._early_keyframes = EarlyKeyframes()

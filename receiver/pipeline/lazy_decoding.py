@@ -22,6 +22,7 @@ from receiver.layout import Layout, Planes
 from receiver.pipeline.decoding import Decoding
 from receiver.sandbox.messages import Reply, Status, Trait
 from receiver.sandbox.task import Lease, Task
+from receiver.stats import Stats
 from receiver.timing.decoded import Buffer
 from receiver.timing.picture import Picture
 
@@ -66,12 +67,17 @@ class LazyDecoding:
     """A supervisor's task queue, in front of `decoding`."""
 
     def __init__(
-        self, decoding: Decoding, needs_pixels: Callable[[], bool], on_caught_up: Callable[[], None] = lambda: None
+        self,
+        decoding: Decoding,
+        stats: Stats,
+        needs_pixels: Callable[[], bool],
+        on_caught_up: Callable[[], None] = lambda: None,
     ) -> None:
         self._needs_pixels = needs_pixels
         self._on_caught_up = on_caught_up
         self.waiting = decoding.waiting
         self._decoding = decoding
+        self._stats = stats
         self._kept: deque[_Kept] = deque()
         self._kept_bytes = 0
         self._in_use: deque[_Kept] = deque()  # from the oldest whose buffer somebody still holds
@@ -197,6 +203,7 @@ class LazyDecoding:
         self._kept.clear()
         self._kept_bytes = 0
         self._lacks_references = True
+        self._stats.shed["pictures"] += len(self._held_up) - MAX_HELD_UP_PICTURES
         del self._held_up[:-MAX_HELD_UP_PICTURES]
 
     def finish(self, task: Task, reply: Reply | None, now: float) -> None:
@@ -209,9 +216,21 @@ class LazyDecoding:
             reply = reply._replace(order=reply.order + self._reply_offset)
         if reply:
             self._note_order(task.picture, reply.order)
-        if not self._awake_for and not self._needs_pixels() and not _is_exact(task, reply):
-            self._awake_for = AWAKE_AFTER_FLIPS
         self._decoding.finish(task, reply, now)
+        if _is_flawless(task.picture):
+            self._check(task, reply)
+
+    def _check(self, task: Task, reply: Reply | None) -> bool:
+        """Of a picture that seemed flawless. Returns whether it was."""
+        if reply and task.leases[0].macroblocks.max() <= MacroblockSource.REPAIRED:
+            return True
+        self._stats.hidden_damage += 1
+        self.stay_awake()
+        return False
+
+    def stay_awake(self) -> None:
+        """The link hides damage."""
+        self._awake_for = AWAKE_AFTER_FLIPS
 
     def _finish_replay(self, task: Task, reply: Reply | None, now: float) -> None:
         kept = self._replaying.popleft()
@@ -219,7 +238,7 @@ class LazyDecoding:
             self._lacks_references = False
         elif reply and reply.traits & Trait.MADE_UP_REFERENCES and not task.starts_afresh:
             self._lacks_references = True
-        if not _is_exact(task, reply):
+        if not self._check(task, reply):
             self._lacks_references = True
         if reply:
             self._reply_offset = kept.order - reply.order
@@ -244,7 +263,3 @@ def _is_flawless(picture: Picture) -> bool:
 
 def _has_flips(picture: Picture) -> bool:
     return any(each.spans or each.repaired for each in picture.coded.slices)
-
-
-def _is_exact(task: Task, reply: Reply | None) -> bool:
-    return reply is not None and task.leases[0].macroblocks.max() <= MacroblockSource.REPAIRED

@@ -34,18 +34,22 @@ class SettledStream:
         self._run = run
         self._stats = Stats(worker_restarts=run.stats.worker_restarts)  # the rest is counted for the shown stream
         self._decoding = Decoding(settings, self._on_frame, self._stats, run.is_live)
-        self._lazy = LazyDecoding(self._decoding, lambda: bool(self._splicer and self._splicer.needs_pixels))
+        self._lazy = LazyDecoding(self._decoding, self._stats, self._needs_pixels)
         self._supervisor: Supervisor | None = None
         self._finder = StartFinder()
         self._splicer: Splicer | None = None
         self._flawed: Picture | None = None  # it waits for the next, whose motion helps to mend it
         self._keyframe_wait = 0  # pictures
+        self._hidden_damage = 0  # as the shown stream has counted it
         self._repeats = 0
         self._has_failed = False
 
     @property
     def is_complete(self) -> bool:
         return self._run.is_complete
+
+    def _needs_pixels(self) -> bool:
+        return self._splicer is not None and self._splicer.needs_pixels
 
     def add(self, picture: Picture) -> None:
         if self._run.is_complete:
@@ -95,6 +99,9 @@ class SettledStream:
         return is_recovery_point or self._keyframe_wait > MAX_KEYFRAME_WAIT_SECONDS * picture.cadence.rate
 
     def _decode(self, pictures: list[Picture]) -> None:
+        if self._hidden_damage != self._run.stats.hidden_damage:
+            self._hidden_damage = self._run.stats.hidden_damage
+            self._lazy.stay_awake()
         self._lazy.add(pictures, time.monotonic())
         if self._lazy.waits_for_worker:
             self.catch_up()

@@ -137,6 +137,16 @@ def test_damage_long_after_the_only_keyframe_is_mended(paths, monkeypatch):
     assert closeness(recorded(paths[0])[40:], run.shown[40:]) > CLOSE
 
 
+def test_once_the_shown_stream_finds_damage_that_no_packet_shows_the_copy_is_checked_too(paths):
+    source = clip(count=6 * GOP)
+    cut = [
+        [*nals[:-1], nals[-1][:8] + b"\xff" * 9] if at in (5, 53) else nals for at, nals in enumerate(source.pictures)
+    ]
+    run = Run(send(source._replace(pictures=cut)), paths, decodes=True)
+    assert run.stats.frames["concealed"] == 2
+    assert closeness(recorded(paths[0])[GOP:], run.shown[GOP:]) > CLOSE and run.stats.settled_frames["encoded"] >= 7
+
+
 @pytest.mark.parametrize("kind", ["one slice", "pyramid", "open gop", "refresh"])
 def test_each_segment_plays_by_itself(tmp_path, kind):
     source = clip(kind, 10 * GOP)
