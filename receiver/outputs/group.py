@@ -171,9 +171,14 @@ class Outputs:
             return
         if output.pacer:
             output.pacer.wait_for(seconds)
-        with _naming(output.label), contextlib.suppress(NotBegunError):
+        try:
             output.sink.write(item)
-            output.counts.written += 1
+        except NotBegunError:
+            return
+        except OSError:
+            with _naming(output.label):
+                raise
+        output.counts.written += 1
 
     def close(self) -> None:
         outputs, self._outputs = self._outputs, []

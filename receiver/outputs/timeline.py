@@ -38,6 +38,10 @@ class Timeline:
 
     def decode_times(self, times: Sequence[float], interval: float, reorder_depth: int) -> list[float]:
         """For a run of frames, given in decoding order, that are all shown after those before and before the next."""
+        if len(times) == 1 and not self._delay and not reorder_depth:
+            self._shown.append(times[0])
+            self._decoded = times[0]
+            return [times[0]]
         in_display_order = sorted(times)
         needed = max(at - in_display_order.index(time) for at, time in enumerate(times))
         self._delay = min(max(self._delay, reorder_depth, needed), MAX_REORDER_DEPTH)

@@ -68,9 +68,13 @@ class Decoding:
             self._trust = distrust_all(picture.number + 1)
             self._display.skip(picture, task.loss)
             return
-        pixels = Pixels.of(task.leases[0])
+        self.accept(task, reply, Pixels.of(task.leases[0]))
+        self._observe_times(reply, now - task.submitted)
+
+    def accept(self, task: Task, reply: Reply, pixels: Pixels) -> None:
+        """A picture that was decoded, or that `LazyDecoding` has left blank."""
         decoded = Decoded(
-            picture=picture,
+            picture=task.picture,
             loss=task.loss,
             pixels=pixels,
             inherits_damage=self._judge(task, reply, pixels),
@@ -80,8 +84,6 @@ class Decoding:
             is_bidirectional=bool(reply.traits & Trait.BIDIRECTIONAL),
         )
         self._display.add(decoded, stand_ins=[Pixels.of(lease) for lease in task.leases[1:]])
-        if reply.number:  # a picture that was left undecoded has none
-            self._observe_times(reply, now - task.submitted)
 
     def _judge(self, task: Task, reply: Reply, pixels: Pixels) -> bool:
         """Returns whether the picture inherits damage."""

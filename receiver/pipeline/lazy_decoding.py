@@ -13,17 +13,17 @@ import weakref
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from receiver.frame import Frame, MacroblockSource, shared_array
-from receiver.layout import Layout, Planes
+from receiver.layout import Layout, Slot
 from receiver.pipeline.decoding import Decoding
 from receiver.sandbox.messages import Reply, Status, Trait
-from receiver.sandbox.task import Lease, Task
+from receiver.sandbox.task import Task
 from receiver.stats import Stats
-from receiver.timing.decoded import Buffer
+from receiver.timing.decoded import Buffer, Pixels
 from receiver.timing.picture import Picture
 
 # Twenty seconds, the longest that cameras usually leave between keyframes. Beyond either, all is decoded as it comes.
@@ -37,8 +37,9 @@ _ORDER_STEP = 2
 
 
 @functools.lru_cache(maxsize=8)
-def _blank_planes(layout: Layout) -> Planes:
-    return tuple(np.broadcast_to(np.zeros((), layout.dtype), shape) for shape in layout.shapes)
+def _blank(layout: Layout) -> Slot:
+    planes = tuple(np.broadcast_to(np.zeros((), layout.dtype), shape) for shape in layout.shapes)
+    return Slot(planes, shared_array(np.full((layout.rows, layout.columns), MacroblockSource.INTACT, np.uint8)))
 
 
 class _LateBuffer:
@@ -46,8 +47,7 @@ class _LateBuffer:
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.planes = _blank_planes(layout)
-        self.macroblocks = np.zeros((layout.rows, layout.columns), np.uint8)
+        self.planes, self.macroblocks = _blank(layout)
 
 
 def with_pixels(frame: Frame, buffer: Buffer) -> Frame:
@@ -160,9 +160,10 @@ class LazyDecoding:
         self._note_order(picture, order)
         buffer = _LateBuffer(picture.format.layout)
         self._keep(picture, order, buffer)
-        task = Task(picture=picture, loss=picture.loss, submitted=now, leases=(cast(Lease, buffer),))
-        task.follows_shed, self._lacks_references = self._lacks_references, False
-        self._decoding.finish(task, Reply(number=0, status=Status.DECODED, traits=traits, order=order), now)
+        task = Task(picture=picture, loss=picture.loss, submitted=now, follows_shed=self._lacks_references)
+        self._lacks_references = False
+        reply = Reply(number=0, status=Status.DECODED, traits=traits, order=order)
+        self._decoding.accept(task, reply, Pixels(buffer, buffer.macroblocks, MacroblockSource.INTACT))
 
     def _note_order(self, picture: Picture, order: int) -> None:
         self._highest_order = max(self._highest_order, order)
