@@ -15,9 +15,9 @@ from sender.elementary import read_elementary
 from sender.encoder import Encoder, EncoderSettings
 from sender.source import Source, frame_rate, laps, open_video, read_frames, read_packets
 from sender.timeline import MAX_STEP, Timeline
+from wire.bits import BitReader
 from wire.errors import InputError, MalformedError
 from wire.h264 import nal as h264
-from wire.h264.bits import BitReader
 from wire.rtp import CLOCK_RATE
 
 MIN_KEYFRAME_INTERVAL = 0.3  # seconds; a request that comes sooner after an IDR picture waits until then

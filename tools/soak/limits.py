@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tests.support import captures, rtp, video
 from tests.support.peers import RTPMEND
-from wire.h264.bits import BitWriter
+from wire.bits import BitWriter
 from wire.h264.nal import escape
 
 MEMORY_CAP, SECONDS_CAP = 1 << 30, 60

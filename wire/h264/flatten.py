@@ -11,8 +11,8 @@ import itertools
 
 import numpy as np
 
+from wire.bits import BitWriter
 from wire.errors import UnsupportedError
-from wire.h264.bits import BitWriter
 from wire.h264.macroblocks import rewrite
 from wire.h264.parser import Array, SliceParser
 from wire.h264.slice_groups import check_supported

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import re
-
-from wire import annex_b
+from wire import annex_b, bits
 
 # nal_unit_type (Table 7-1)
 SLICE = 1
@@ -35,19 +33,10 @@ TYPE_MASK = 0x1F
 
 START_CODE = annex_b.START_CODE
 split_annex_b = annex_b.split_annex_b
-
-_NEEDS_ESCAPE = re.compile(b"\0\0(?=[\0-\3]|\\Z)")
+escape = bits.escape
+unescape = bits.unescape
 
 
 def nal_type(nal: bytes) -> int:
     """nal_unit_type, or 0 (unspecified) for no bytes."""
     return nal[0] & TYPE_MASK if nal else 0
-
-
-def unescape(nal: bytes) -> bytes:
-    """Remove each emulation_prevention_three_byte."""
-    return nal.replace(b"\0\0\3", b"\0\0")
-
-
-def escape(rbsp: bytes) -> bytes:
-    return _NEEDS_ESCAPE.sub(b"\0\0\3", rbsp) if b"\0\0" in rbsp else rbsp

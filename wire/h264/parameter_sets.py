@@ -7,9 +7,9 @@ import copy
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from wire.bits import BitReader
 from wire.errors import InputError, UnsupportedError
 from wire.h264 import nal
-from wire.h264.bits import BitReader
 from wire.h264.pps import Pps, parse_pps
 from wire.h264.slice_header import SliceHeader, SliceKind, parse_slice_header
 from wire.h264.sps import Sps, parse_sps

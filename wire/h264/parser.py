@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from wire.bits import BitWriter
 from wire.errors import UnsupportedError
 from wire.h264 import limits
-from wire.h264.bits import BitWriter
 from wire.h264.macroblocks import layout, search
 from wire.h264.macroblocks.kinds import Kind, Reason
 from wire.h264.nal import FORBIDDEN_BIT, escape

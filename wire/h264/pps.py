@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from wire.bits import BitReader, BitWriter
 from wire.errors import MalformedError
-from wire.h264.bits import BitReader, BitWriter
 from wire.h264.nal import PPS, REF_IDC_MASK, escape, nal_type, unescape
 from wire.h264.scaling import ScalingLists, read_scaling_lists, write_scaling_lists
 from wire.h264.sps import BASELINE, EXTENDED, MAIN, Sps

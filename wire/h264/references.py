@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from wire.bits import BitReader, BitWriter
 from wire.errors import MalformedError
-from wire.h264.bits import BitReader, BitWriter
 
 # Pairs of modification_of_pic_nums_idc and its argument, without the closing 3. None: the flag is 0.
 ListModification = tuple[tuple[int, int], ...] | None

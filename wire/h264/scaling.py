@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from wire.h264.bits import BitReader, BitWriter
+from wire.bits import BitReader, BitWriter
 
 # The delta_scale values of each list, or None for a list that is absent.
 ScalingLists = tuple[tuple[int, ...] | None, ...]

@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 from typing import NamedTuple
 
+from wire.bits import BitReader
 from wire.errors import InputError
-from wire.h264.bits import BitReader
 from wire.h264.nal import unescape
 
 _RECOVERY_POINT = 6  # payloadType

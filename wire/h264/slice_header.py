@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 
+from wire.bits import BitReader, BitWriter, TruncatedError, stop_bit
 from wire.errors import MalformedError, UnsupportedError
 from wire.h264 import references
-from wire.h264.bits import BitReader, BitWriter, TruncatedError, stop_bit
 from wire.h264.nal import IDR, PARTITION_A, PARTITION_C, SLICE, escape, nal_type, unescape
 from wire.h264.pps import CHANGING_MAP_TYPES, Pps
 from wire.h264.sps import Sps

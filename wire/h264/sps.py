@@ -7,8 +7,8 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
+from wire.bits import BitReader
 from wire.errors import MalformedError, UnsupportedError
-from wire.h264.bits import BitReader
 from wire.h264.nal import SPS, nal_type, unescape
 from wire.h264.scaling import ScalingLists, read_scaling_lists
 from wire.h264.vui import Vui, read_vui

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 from dataclasses import replace
 
-from wire.h264.bits import BitWriter
+from wire.bits import BitWriter
 from wire.h264.cabac_writer import CabacWriter
 from wire.h264.nal import escape
 from wire.h264.pps import Pps, edit_pps

@@ -8,16 +8,9 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
 
+from wire.bits import BitReader
 from wire.errors import MalformedError
-from wire.h264.bits import BitReader
-
-EXTENDED_SAR = 255
-UNSPECIFIED = 2
-# Table E-1, from aspect_ratio_idc 1
-_ASPECT_RATIOS = (
-    *((1, 1), (12, 11), (10, 11), (16, 11), (40, 33), (24, 11), (20, 11), (32, 11)),
-    *((80, 33), (18, 11), (15, 11), (64, 33), (160, 99), (4, 3), (3, 2), (2, 1)),
-)
+from wire.vui import UNSPECIFIED, appearance_fields
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,25 +36,7 @@ def read_vui(reader: BitReader) -> Vui:
 
 
 def _fields(reader: BitReader) -> Iterator[tuple[str, object]]:
-    if reader.flag():  # aspect_ratio_info_present_flag
-        idc = reader.u(8)
-        if idc == EXTENDED_SAR:
-            width, height = reader.u(16), reader.u(16)
-            if width and height:
-                yield "sample_aspect_ratio", Fraction(width, height)
-        elif 1 <= idc <= len(_ASPECT_RATIOS):
-            yield "sample_aspect_ratio", Fraction(*_ASPECT_RATIOS[idc - 1])
-    if reader.flag():  # overscan_info_present_flag
-        reader.flag()
-    if reader.flag():  # video_signal_type_present_flag
-        reader.u(3)
-        yield "video_full_range_flag", reader.flag()
-        if reader.flag():
-            for name in ("colour_primaries", "transfer_characteristics", "matrix_coefficients"):
-                yield name, reader.u(8)
-    if reader.flag():  # chroma_loc_info_present_flag
-        reader.ue("chroma_sample_loc_type_top_field", 5)
-        reader.ue("chroma_sample_loc_type_bottom_field", 5)
+    yield from appearance_fields(reader)
     if reader.flag():  # timing_info_present_flag
         num_units_in_tick, time_scale = reader.u(32), reader.u(32)
         if num_units_in_tick and time_scale:

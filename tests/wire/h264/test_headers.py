@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from tests.support.h264 import joined, pictures, read_stream, slices, stream_names
 from tests.support.peers import program, shared
 from tests.support.video import annex_b, decode, encode, moving_clip
+from wire.bits import BitReader, BitWriter
 from wire.errors import MalformedError, UnsupportedError
-from wire.h264.bits import BitReader, BitWriter
 from wire.h264.nal import escape, split_annex_b, unescape
 from wire.h264.poc import PictureOrder
 from wire.h264.pps import edit_pps, parse_pps, write_pps

@@ -12,8 +12,8 @@ import pytest
 from tests.support.h264 import joined, pictures, read_stream, slices, stream_names
 from tests.support.peers import ROOT
 from tests.support.video import annex_b, decode, encode, luma, moving_clip
+from wire.bits import BitWriter
 from wire.errors import UnsupportedError
-from wire.h264.bits import BitWriter
 from wire.h264.macroblocks.cavlc_tables import code_tables
 from wire.h264.macroblocks.kinds import Kind, Reason
 from wire.h264.macroblocks.layout import TOTALS

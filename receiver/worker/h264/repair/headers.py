@@ -16,8 +16,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from receiver.packets.packet import bits_apart, flipped
+from wire.bits import BitReader, BitWriter
 from wire.errors import InputError
-from wire.h264.bits import BitReader, BitWriter
 from wire.h264.parameter_sets import ParameterSets
 from wire.h264.slice_header import SliceHeader, write_fields_before_qp, write_slice_header
 

@@ -1,11 +1,14 @@
-"""Fixed-length and Exp-Golomb codes (7.2, 9.1) in a raw byte sequence payload (RBSP)."""
+"""Fixed-length and Exp-Golomb codes in a raw byte sequence payload (RBSP), which H.264 and H.265 share."""
 
 from __future__ import annotations
+
+import re
 
 from wire.errors import MalformedError
 
 MAX_UE = 2**32 - 2
 MAX_SE = 2**31 - 1
+_NEEDS_ESCAPE = re.compile(b"\0\0(?=[\0-\3]|\\Z)")
 
 
 class TruncatedError(MalformedError):
@@ -28,7 +31,7 @@ class BitReader:
     def u(self, bits: int) -> int:
         left = self._left - bits
         if left < 0:
-            raise TruncatedError("H.264 header ends too soon")
+            raise TruncatedError("the header ends too soon")
         value = self._value >> left
         self._value -= value << left
         self._left = left
@@ -40,14 +43,14 @@ class BitReader:
     def ue(self, name: str, most: int = MAX_UE) -> int:
         value = self._code_number(name)
         if value > most:
-            raise MalformedError(f"H.264 {name} is {value}, above its limit of {most}")
+            raise MalformedError(f"{name} is {value}, above its limit of {most}")
         return value
 
     def se(self, name: str, least: int = -MAX_SE, most: int = MAX_SE) -> int:
         code = self._code_number(name)
         value = (code + 1) >> 1 if code & 1 else -(code >> 1)
         if not least <= value <= most:
-            raise MalformedError(f"H.264 {name} is {value}, outside {least} to {most}")
+            raise MalformedError(f"{name} is {value}, outside {least} to {most}")
         return value
 
     def more_rbsp_data(self) -> bool:
@@ -57,7 +60,7 @@ class BitReader:
     def _code_number(self, name: str) -> int:
         zeros = self._left - self._value.bit_length()
         if zeros > 31:
-            raise MalformedError(f"H.264 {name} is not an Exp-Golomb code")
+            raise MalformedError(f"{name} is not an Exp-Golomb code")
         return self.u(2 * zeros + 1) - 1
 
 
@@ -114,3 +117,12 @@ def stop_bit(rbsp: bytes) -> int:
     """The offset of the last set bit, or -1."""
     data = rbsp.rstrip(b"\0")
     return 8 * len(data) - (data[-1] & -data[-1]).bit_length() if data else -1
+
+
+def unescape(nal: bytes) -> bytes:
+    """Remove each emulation_prevention_three_byte."""
+    return nal.replace(b"\0\0\3", b"\0\0")
+
+
+def escape(rbsp: bytes) -> bytes:
+    return _NEEDS_ESCAPE.sub(b"\0\0\3", rbsp) if b"\0\0" in rbsp else rbsp
