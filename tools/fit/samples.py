@@ -28,8 +28,8 @@ from receiver.worker.conceal.lanes import LANES, load, store
 from receiver.worker.conceal.sampling import SHARP, add_luma, clear
 from receiver.worker.conceal.scene import FEATURES, KNOWN, MARGIN, Scene, Work, work_space
 from receiver.worker.conceal.stretch import Stretch
-from receiver.worker.h264.libavcodec import copy_planes
 from receiver.worker.h264.stream_decoder import StreamDecoder
+from receiver.worker.libavcodec import copy_planes
 from tools.fit.corpus import TICKS, Stream
 from wire.jit import kernel
 

@@ -11,8 +11,9 @@ from dataclasses import replace
 from receiver.codecs.coded import CodedPicture
 from receiver.layout import Planes
 from receiver.worker.h264 import stand_ins
-from receiver.worker.h264.libavcodec import Decoded, PartialDecoder, copy_planes
+from receiver.worker.h264.libavcodec import Decoded, PartialDecoder
 from receiver.worker.h264.sequence import Sequence
+from receiver.worker.libavcodec import copy_planes
 from wire.h264.slice_header import SliceHeader
 
 

@@ -7,17 +7,15 @@ that it holds, with its references untouched. That, and the sharing of memory, a
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import av
-import numpy as np
 
 from receiver.layout import Layout, Planes
+from receiver.worker.libavcodec import new_context, packet_of, planes_of
 from wire.h264.nal import END_OF_SEQUENCE, START_CODE
 
 _END_OF_SEQUENCE = START_CODE + bytes([END_OF_SEQUENCE, 0x80])
-
-av.logging.set_level(None)
 
 
 class Decoded(NamedTuple):
@@ -37,7 +35,7 @@ class Libavcodec:
         self._count += 1
         frames = []
         for nals in access_units:
-            packet = _packet(nals)
+            packet = packet_of(nals)
             packet.pts = self._count
             frames += self._send(packet)
         # Slices at odds with each other make more than one picture, so an earlier one may come out first.
@@ -66,7 +64,7 @@ class PartialDecoder:
 
     def feed(self, slices: list[bytes]) -> None:
         if slices:
-            self._send(_packet(self._pending + slices))
+            self._send(packet_of(self._pending + slices))
             self._pending = []
 
     def finish(self, layout: Layout) -> Planes | None:
@@ -84,24 +82,11 @@ class PartialDecoder:
 
 
 def _context(options: dict[str, str]) -> av.VideoCodecContext:
-    context = av.CodecContext.create("h264", "r")
-    context.thread_count, context.options, context.reorder_depth = 1, options, 2
+    context = new_context("h264", options)
+    context.reorder_depth = 2
     context.open()
     return context
 
 
-def _packet(nals: Iterable[bytes]) -> av.Packet[Any]:
-    return av.Packet(START_CODE.join([b"", *nals]))
-
-
 def _planes(frame: av.VideoFrame, layout: Layout) -> Planes | None:
-    if (frame.height, frame.width) != layout.shapes[0]:
-        return None
-    return tuple(np.frombuffer(cast(bytes, plane), layout.dtype).reshape(plane.height, -1) for plane in frame.planes)
-
-
-def copy_planes(target: Planes, source: Planes) -> None:
-    """Either may have padding at the end of its rows."""
-    for into, plane in zip(target, source, strict=True):
-        width = min(into.shape[1], plane.shape[1])
-        np.copyto(into[:, :width], plane[:, :width])
+    return planes_of(frame, layout) if (frame.height, frame.width) == layout.shapes[0] else None

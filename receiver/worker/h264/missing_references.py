@@ -19,9 +19,10 @@ from receiver.worker.conceal.auto import Auto, ConcealmentInput
 from receiver.worker.conceal.history import History
 from receiver.worker.conceal.stretch import MISSING
 from receiver.worker.h264 import stand_ins
-from receiver.worker.h264.libavcodec import Decoded, copy_planes
+from receiver.worker.h264.libavcodec import Decoded
 from receiver.worker.h264.motion_field import MotionField, onward_motion
 from receiver.worker.h264.sequence import Sequence
+from receiver.worker.libavcodec import copy_planes
 from wire.h264.slice_header import SliceHeader, SliceKind
 
 

@@ -13,11 +13,12 @@ from receiver.settings import Conceal
 from receiver.worker.conceal.auto import Auto
 from receiver.worker.conceal.history import History
 from receiver.worker.h264.early_keyframe import EarlyKeyframeDecoder
-from receiver.worker.h264.libavcodec import Decoded, copy_planes
+from receiver.worker.h264.libavcodec import Decoded
 from receiver.worker.h264.missing_references import Filled, MissingReferences
 from receiver.worker.h264.picture_decoder import PictureDecoder, SenderHabits
 from receiver.worker.h264.sequence import Sequence, shape_of
 from receiver.worker.h264.timeline import Timeline
+from receiver.worker.libavcodec import copy_planes
 from wire.errors import InputError
 from wire.h264.parameter_sets import ParameterSets
 from wire.h264.slice_header import SliceHeader, SliceKind
