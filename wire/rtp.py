@@ -9,11 +9,17 @@ from typing import NamedTuple
 from wire.errors import MalformedError
 
 HEADER = struct.Struct("!BBHII")
-VERSION_BITS, PADDING_BIT, EXTENSION_BIT, MARKER_BIT = 0x80, 0x20, 0x10, 0x80
-ONE_BYTE_PROFILE, TWO_BYTE_PROFILE = 0xBEDE, 0x1000
+VERSION_BITS = 0x80
+PADDING_BIT = 0x20
+EXTENSION_BIT = 0x10
+MARKER_BIT = 0x80  # of the second byte
+ONE_BYTE_PROFILE = 0xBEDE
+TWO_BYTE_PROFILE = 0x1000
+RTCP_TYPES = range(192, 224)
 CLOCK_RATE = 90_000
 FIRST_DYNAMIC_TYPE = 35  # the payload types below are assigned to other codecs (RFC 3551)
-SEQUENCE_MODULUS, TIMESTAMP_MODULUS = 1 << 16, 1 << 32
+SEQUENCE_MODULUS = 1 << 16
+TIMESTAMP_MODULUS = 1 << 32
 # RFC 3550, A.1: a longer jump in the sequence needs a second packet to confirm it, and a still longer is a restart.
 MAX_MISORDER = 100
 MAX_DROPOUT = 3000
@@ -34,7 +40,7 @@ def is_rtcp(data: bytes) -> bool:
 
     A sender that does not share the port need avoid only 72 to 76, so with the others RTCP's lengths must add up.
     """
-    if not (len(data) >= 4 and data[0] & 0xC0 == VERSION_BITS and 192 <= data[1] <= 223):
+    if not (len(data) >= 4 and data[0] & 0xC0 == VERSION_BITS and data[1] in RTCP_TYPES):
         return False
     return 200 <= data[1] <= 204 or _is_rtcp_throughout(data)
 
@@ -67,7 +73,7 @@ def parse(data: bytes) -> RtpPacket:
 
 
 def build(marker: bool, payload_type: int, seq: int, timestamp: int, ssrc: int, payload: bytes) -> bytes:
-    second = MARKER_BIT * marker | payload_type
+    second = MARKER_BIT | payload_type if marker else payload_type
     return HEADER.pack(VERSION_BITS, second, seq % SEQUENCE_MODULUS, timestamp % TIMESTAMP_MODULUS, ssrc) + payload
 
 

@@ -77,9 +77,7 @@ class RtpSource:
         return has_changed or survey.payloads <= MAX_SURVEYED_PACKETS or sequence_started(payload) is not None
 
     def _unwrapped(self, packet: rtp.RtpPacket) -> red.Block:
-        if self._red.observe(packet.ssrc, packet.payload_type, packet.payload) and (
-            blocks := red.parse(packet.payload)
-        ):
+        if self._red.observe(packet) and (blocks := red.parse(packet.payload)):
             self.red_types.add(packet.payload_type)
             self._surveys.pop(packet.payload_type, None)
             return blocks[-1]

@@ -84,7 +84,8 @@ class RtpHeaderRestorer:
     def _learn(self, packet: Packet) -> None:
         if not packet.payload:
             return
-        data, last = packet.data, self._intact
+        data = packet.data
+        last = self._intact
         if not last or data[0] != last.data[0] or packet.payload_offset != last.payload_offset:
             start = rtp.extension_offset(data)
             extension_header = data[start : start + 4] if data[0] & rtp.EXTENSION_BIT else b""
@@ -139,10 +140,11 @@ class RtpHeaderRestorer:
         mended = self._integrity.corrected(data, evidence) if data != packet.data else None
         if self._trust_checksum and evidence.tag_offset is None and word_sum(data) == evidence.sent_sum:
             mended = data
-        if mended and not _is_video(mended, start, packet.payload_type):
-            mended = None
-        packet.data = mended or data
-        if mended:
+        sent = _as_sent(mended, packet, start) if mended else None
+        packet.data = mended if mended and sent else data
+        if sent:
+            packet.marker = sent.marker
+            packet.timestamp = sent.timestamp
             packet.damage = None
             packet.repaired = True
 
@@ -222,15 +224,16 @@ class RtpHeaderRestorer:
         return min(options, key=cost)
 
 
-def _is_video(data: bytes, payload_offset: int, video_type: int) -> bool:
-    """Whether a mended packet is what it was restored as, bare or in RED, rather than FEC."""
+def _as_sent(mended: bytes, packet: Packet, payload_offset: int) -> rtp.RtpPacket | None:
+    """None if the CRC has undone a wrong guess: the packet belongs in another slot, or is FEC and not video."""
     try:
-        parsed = rtp.parse(data)
+        sent = rtp.parse(mended)
     except MalformedError:
-        return False
-    if parsed.payload_offset == payload_offset:
-        return parsed.payload_type == video_type
-    return parsed.payload_offset + 1 == payload_offset and parsed.payload[:1] == bytes([video_type])
+        return None
+    is_bare = (sent.payload_offset, sent.payload_type) == (payload_offset, packet.payload_type)
+    is_in_red = (sent.payload_offset + 1, sent.payload[:1]) == (payload_offset, bytes([packet.payload_type]))
+    is_in_place = (sent.ssrc, sent.seq) == (packet.ssrc, packet.seq % rtp.SEQUENCE_MODULUS)
+    return sent if is_in_place and (is_bare or is_in_red) else None
 
 
 def _layout_cost(layout: _Layout, data: bytes) -> float:

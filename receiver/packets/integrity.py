@@ -12,6 +12,7 @@ SURE = 1e-4  # a correction with less doubt than this needs no confirmation
 _LOOKALIKE_BITS = 2  # of the 40 before the CRC; other extensions differ in little more than the id
 _SAME_SOURCE_BITS = 12  # a burst may straddle the SSRC and the extension
 _UNTAGGED_RUN = 8  # so many packets in a row without the tag's look, and the sender has stopped tagging
+_EXTENDED = rtp.VERSION_BITS | rtp.EXTENSION_BIT
 _OUR_LEAD = bytes([0xBE, 0xDE, 0, 2, tag.DEFAULT_ID << 4 | tag.CRC_BYTES - 1])
 _OUR_OFFSET = rtp.HEADER.size + len(_OUR_LEAD)
 
@@ -22,7 +23,7 @@ class Integrity:
         self.thorough = True  # otherwise there is time only for single flips
         self._tag_offset: int | None = None
         self._lead = 0  # the bytes before the CRC, which tell a damaged tag from none
-        self._tagged_ssrc = 0
+        self._tagged_ssrc = b""
         self._untagged = 0
 
     @property
@@ -80,8 +81,10 @@ class Integrity:
         if offset is None or tag.syndrome(data, offset):
             if (offset := tag.find(data)) is None:
                 return False
-            self._tag_offset, self._lead = offset, int.from_bytes(data[offset - len(_OUR_LEAD) : offset])
-        self._tagged_ssrc, self._untagged = int.from_bytes(data[8:12]), 0
+            self._tag_offset = offset
+            self._lead = int.from_bytes(data[offset - len(_OUR_LEAD) : offset])
+        self._tagged_ssrc = data[8:12]
+        self._untagged = 0
         return True
 
     def _broken_tag(self, data: bytes) -> int | None:
@@ -97,7 +100,9 @@ class Integrity:
             return None
         if bits_apart(int.from_bytes(data[offset - len(_OUR_LEAD) : offset]), self._lead) <= _LOOKALIKE_BITS:
             return offset
-        if bits_apart(int.from_bytes(data[8:12]), self._tagged_ssrc) > _SAME_SOURCE_BITS or rtp.is_rtcp(data):
+        if bits_apart(int.from_bytes(data[8:12]), int.from_bytes(self._tagged_ssrc)) > _SAME_SOURCE_BITS or rtp.is_rtcp(
+            data
+        ):
             return None
         self._untagged += 1
         if self._untagged >= _UNTAGGED_RUN:
@@ -106,9 +111,18 @@ class Integrity:
 
     @staticmethod
     def _believed(data: bytes, arrival: float) -> Packet | None:
-        if rtp.is_rtcp(data):
+        first, second, seq, timestamp, ssrc = rtp.HEADER.unpack_from(data)
+        if second in rtp.RTCP_TYPES and rtp.is_rtcp(data):
             return None
-        return Packet(data, arrival, *rtp.parse(data))
+        # The usual headers, bare or with an extension, are read here: this is much of what a clean stream costs.
+        start = rtp.HEADER.size
+        if first == _EXTENDED and len(data) >= start + 4:
+            start += 4 + 4 * (data[start + 2] << 8 | data[start + 3])
+        elif first != rtp.VERSION_BITS:
+            start = len(data)
+        if start >= len(data):
+            return Packet(data, arrival, *rtp.parse(data))
+        return Packet(data, arrival, second >= rtp.MARKER_BIT, second & 0x7F, seq, timestamp, ssrc, data[start:], start)
 
 
 def _doubted(data: bytes, arrival: float, evidence: Evidence) -> Packet:

@@ -340,7 +340,7 @@ class JitterBuffer:
         waiting = self._strays.waiting
         if not self._is_overdue(now) and not (waiting and self._held):
             return False
-        gap = range(self._head, min(self._held, default=self._head + strays.REACH))
+        gap = range(self._head, self._next_held())
         if placed := self._strays.take_for(gap, self._held, self._is_overdue(now)):
             self._hold(*placed)
         elif not self._is_overdue(now) or not (waiting or self._held):
@@ -352,6 +352,11 @@ class JitterBuffer:
         else:
             self._give_up(gap, now)
         return True
+
+    def _next_held(self) -> int:
+        """The end of the gap at the head; if nothing is held, as far as a stray may lie."""
+        near = (index for index in range(self._head, self._head + len(self._held)) if index in self._held)
+        return next(near, None) or min(self._held, default=self._head + strays.REACH)
 
     def _is_overdue(self, now: float) -> bool:
         return now >= self._patience() or self._is_overfull()

@@ -12,6 +12,7 @@ from receiver.sandbox.messages import REPLY_BYTES, Reply, Status
 from receiver.settings import PipelineSettings, Repair
 from receiver.stats import Stats
 from tests.support import captures, h264, rtp
+from tools.soak import recovery
 from wire import rtcp, sdp
 from wire.capture.reader import CaptureReader
 from wire.capture.writer import PcapWriter
@@ -62,6 +63,10 @@ def rtp_packets(chance):
             if is_mutated:
                 yield
         intake.advance(math.inf)
+
+
+def recovery_packets(chance):
+    return recovery.packets(chance, mutated)
 
 
 def _each(seeds, parse, chance, reach=None):
@@ -144,9 +149,10 @@ def worker_replies(chance):
     return _each([Reply(7, status, 1, 0, 5, note=b"why").encode() for status in Status], read, chance, 48)
 
 
-# Each target's share of the inputs.
+# Each target's inputs, as a multiple of the number asked for.
 TARGETS = {
     rtp_packets: 0.25,
+    recovery_packets: 0.25,
     rtcp_packets: 0.15,
     sdp_files: 0.1,
     capture_files: 0.1,

@@ -152,7 +152,7 @@ class RecoveryRouter:
         if packet.origin is not Origin.RTX and self._is_rtx(packet, current):
             self._route_rtx(packet, current)
             return
-        if self._red.observe(packet.ssrc, packet.payload_type, packet.payload):
+        if self._red.observe(packet):
             self._unwrap(packet)
             current = self._sources.current
         is_video = packet.payload_type in self._sources.rules.described_types
@@ -225,19 +225,19 @@ class RecoveryRouter:
             self._stats.packets["invalid"] += 1
 
     def _original_of(self, packet: Packet, current: CurrentSource) -> Packet:
-        payload_type = self._resent_types.get(packet.payload_type)
-        if payload_type is None:
-            payload_type = self._guess_resent_type(packet.payload[2:], current)
+        payload_type = self._resent_type(packet, current)
         data = rtx.original_data(packet.data, packet.payload, current.ssrc, payload_type)
         original = _parsed(data, packet.arrival, Origin.RTX)
         original.repaired = packet.repaired
         return original
 
-    def _guess_resent_type(self, payload: bytes, current: CurrentSource) -> int:
+    def _resent_type(self, packet: Packet, current: CurrentSource) -> int:
+        """One RTX type may be used for everything in the sequence, FEC included."""
+        payload_type = self._resent_types.get(packet.payload_type, self._red_type or current.payload_type)
+        if payload_type != current.payload_type or not find_sum(packet.payload[2:], packet.timestamp, current):
+            return payload_type
         shared_type = self._ulpfec.shared_type if self._ulpfec else None
-        if self._red_type is not None:
-            return self._red_type
-        return shared_type if shared_type is not None and ulpfec.parse(payload) else current.payload_type
+        return packet.payload_type if shared_type is None else shared_type  # any but the video's will do
 
     def _push_damaged(self, packet: Packet) -> None:
         current = self._sources.current

@@ -124,3 +124,13 @@ def test_only_so_many_missing_packets_are_remembered(monkeypatch):
     received = Received(delayed(SENT, dict.fromkeys(range(AT, AT + 20), 15))).finish()
     assert received.late == [packet.seq for packet in SENT[AT + 12 : AT + 20]]
     assert received.counts == {"intact": len(SENT) - 20, "late": 8, "lost": 12}
+
+
+def test_a_packet_restored_into_the_wrong_slot_is_not_called_repaired():
+    """The CRC would undo the wrong number as one more flip."""
+    sent = [packet.but(tagged=True) for packet in SENT[:60]]
+    sent[45] = sent[45].but(flips=(20, 66, 93))  # in the number and the SSRC
+    assert (sent[44].seq ^ sent[45].seq).bit_count() == 1
+    received = Received(delayed(sent, {44: None}), latency=0).finish()
+    assert [packet.seq for packet in received.packets if packet.damage] == [sent[44].seq]
+    assert received.video().items() <= video_of(SENT).items()

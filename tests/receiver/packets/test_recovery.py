@@ -118,6 +118,12 @@ def test_red_is_recognised_though_its_header_reads_as_video(payload_type, pack, 
     assert through_a_capture(packets, tmp_path / "a.pcap").video() == video_of(sent)
 
 
+@pytest.mark.parametrize("payload_type", [96, 97, 102])
+def test_red_is_recognised_in_the_middle_of_a_sequence(payload_type):
+    packets = in_red([packet.but(payload_type=payload_type) for packet in SENT[10:]])
+    assert Received(packets).finish().video().items() >= video_of(SENT[40:]).items()
+
+
 def test_a_damaged_packet_in_red_keeps_its_place_and_loses_its_wrapper():
     packets = [packet.but(flips=(3, 180) * (at == 43)) for at, packet in enumerate(in_red(SENT))]
     (damaged,) = [packet for packet in Received(packets).finish().packets if packet.damage]
