@@ -129,7 +129,7 @@ def test_only_so_many_missing_packets_are_remembered(monkeypatch):
 def test_a_packet_restored_into_the_wrong_slot_is_not_called_repaired():
     """The CRC would undo the wrong number as one more flip."""
     sent = [packet.but(tagged=True) for packet in SENT[:60]]
-    sent[45] = sent[45].but(flips=(20, 66, 93))  # in the number and the SSRC
+    sent[45] = sent[45].but(flips=(31, 66, 93))  # in the number and the SSRC
     assert (sent[44].seq ^ sent[45].seq).bit_count() == 1
     received = Received(delayed(sent, {44: None}), latency=0).finish()
     assert [packet.seq for packet in received.packets if packet.damage] == [sent[44].seq]
