@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 HISTORY_SECONDS = 5.0  # several times the receiver's default --heal
 MAX_HISTORY_PACKETS = 8192
-MAX_HISTORY_BYTES = 6 << 20  # five seconds at 10 Mbit/s
+MAX_HISTORY_BYTES = 4 << 20  # four seconds at 8 Mbit/s
 MIN_RESEND_INTERVAL = 0.01  # a duplicated request, or several receivers', is answered once
 MAX_RESENDS = 10
 # Each byte sent earns this much for resending. On a congested line, more would only add to the loss.

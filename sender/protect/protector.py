@@ -150,10 +150,10 @@ class Protector:
     def _source(self, ssrc: bytes, now: float) -> _Source:
         sources = self._sources
         if ssrc not in sources:
-            if len(sources) >= MAX_SOURCES:  # an idle one goes first; stray packets must not push out a running one
-                del sources[
-                    min(sources, key=lambda each: (now - sources[each].heard < IDLE_SECONDS, sources[each].packets))
-                ]
+            for idle in [key for key, each in sources.items() if now - each.heard > IDLE_SECONDS]:
+                del sources[idle]
+            if len(sources) >= MAX_SOURCES:  # stray packets must not push out a running stream
+                del sources[min(sources, key=lambda each: sources[each].packets)]
             encoder = fec.Encoder(int.from_bytes(ssrc), self.fec_share) if self.fec_share else None
             sources[ssrc] = _Source(encoder=encoder, heard=now)
         source = sources[ssrc]
