@@ -15,7 +15,7 @@ RECOVERY_COUNTS = ("healed", "resent", "rebuilt", "too_late", "repair")
 # buffer: first packet to whole picture; decode, repair, conceal: inside the worker; total: whole picture to frame out.
 STAGES = ("buffer", "decode", "repair", "conceal", "total")
 RESTART_REASONS = ("died", "hung", "nonsense")
-SHED_WORK = ("repair", "concealment", "frames", "pictures")
+SHED_WORK = ("repair", "concealment", "frames", "pictures", "healing")
 LATENCY_BOUNDS = (0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.033, 0.05, 0.1, 0.2, 0.5, 1.0)
 
 
@@ -49,6 +49,7 @@ class Stats:
     # Frames of the settled stream: the sender's own, and mended ones that were encoded again.
     settled_frames: dict[str, int] = field(default_factory=lambda: {"copied": 0, "encoded": 0})
     hidden_damage: int = 0  # pictures that only decoding showed to be damaged
+    redecoded_pictures: int = 0  # for packets that came late
     backlog: int = 0  # pictures that wait for the worker
     worker_up: bool = False  # a worker has started, and has not ended
     worker_failing: bool = False  # the latest try to start one failed, or is taking too long

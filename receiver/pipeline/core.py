@@ -6,6 +6,7 @@ A shell (`offline.py`, `live.py`) gives it datagrams and the time, and has a sup
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Callable
 
 from receiver.frame import Frame, is_blank
@@ -85,11 +86,15 @@ class Core:
         if (refusal := self._intake.refusal) and str(refusal) != self._logged_refusal and (self._live or self.frames):
             self._logged_refusal = str(refusal)
             log.error("%s", refusal)
-        if not pictures:
+        if not (update := self._intake.update):
             return False
-        self._lazy.add(pictures, now)
+        if update.revised_from is not None:
+            self._lazy.revise(update.revised_from, update.revised, now)
+        if pictures:
+            self._lazy.add(pictures, now)
+        self._decoding.settle(self._intake.first_unsettled)
         if self._taps.on_settled:
-            for picture in pictures:
+            for picture in update.settled:
                 self._taps.on_settled(picture)
         return True
 
@@ -134,7 +139,8 @@ class Core:
 
     @property
     def wants_keyframe(self) -> bool:
-        return self._decoding.presenter.is_damaged
+        may_heal_from = self._intake.first_unsettled if self._intake.expects_healing else math.inf
+        return self._decoding.needs_keyframe(may_heal_from)
 
     @property
     def frames(self) -> int:

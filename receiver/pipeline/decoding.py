@@ -7,8 +7,11 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 
-from receiver.codecs.coded import Loss
+from receiver.codecs.coded import NO_LOSS, Loss
 from receiver.frame import Frame
+from receiver.pipeline.marks import Marks
+from receiver.pipeline.redo import Redo
+from receiver.pipeline.redo_budget import RedoBudget
 from receiver.sandbox.messages import Reply, Trait
 from receiver.sandbox.task import Task
 from receiver.settings import Conceal, PipelineSettings
@@ -17,7 +20,6 @@ from receiver.timing.decoded import Decoded, Pixels
 from receiver.timing.display import Display
 from receiver.timing.picture import Picture
 from receiver.timing.presenter import Presenter
-from receiver.timing.trust import Trust, distrust_all
 
 
 class Decoding:
@@ -28,21 +30,79 @@ class Decoding:
         self.presenter = Presenter(on_frame, stats, freezes=settings.conceal == Conceal.FREEZE)
         self._display = Display(self.presenter, live)
         self._stats = stats
-        self._trust = Trust()
+        self._marks = Marks()
         self._shed: Loss | None = None  # up to the last picture that was shed, if none has been queued since
+        self._redo = Redo()
+        self._redo_budget = RedoBudget() if live else None
+        self._redo_tasks = 0  # that are not finished
+        self._is_out_of_step = False  # pictures were revised, and the worker has not had them
 
     def add(self, pictures: list[Picture], now: float) -> None:
-        """Pictures that come out together have waited behind a gap, so each can be mended with the help of the next."""
-        for picture, following in itertools.zip_longest(pictures, pictures[1:]):
-            task = Task(picture=picture, loss=picture.loss, submitted=now)
-            if picture.coded.flawed and following and not following.loss.at_most:
-                task.following = replace(following.coded, parameter_sets=())
+        self.heal(now)
+        for task in _tasks(pictures, now):
+            task.breaks_trust, self._is_out_of_step = self._is_out_of_step, False
+            self._redo.add(task.picture)
+            task.checkpoints = self._redo.checkpoints
             self.waiting.append(task)
             self._hand_on_shed()
 
+    def revise(self, first: int, pictures: list[Picture]) -> None:
+        """They take the place of all from the number `first` on."""
+        self._is_out_of_step |= self._redo.revise(first, pictures)
+
+    def settle(self, first_unsettled: float) -> None:
+        self._redo.settle(first_unsettled)
+
+    def heal(self, now: float) -> None:
+        """Has the worker decode revised pictures again, if there is time for it."""
+        if self._redo.stale_from is None:
+            return
+        plan, budget = self._redo.plan(), self._redo_budget
+        if plan is None or (budget and budget.is_too_long(len(plan.pictures))):
+            self._redo.give_up()
+            self._stats.shed["healing"] += 1
+            return
+        if budget and (self.waiting or self._shed or not budget.allows(len(plan.pictures), now)):
+            return
+        self._redo.begin(plan)
+        self._is_out_of_step = False
+        tasks = _tasks(plan.pictures, now)
+        tasks[0].rewinds = plan.rewinds
+        if not plan.rewinds:
+            tasks[0].loss = NO_LOSS
+            tasks[0].breaks_trust = True
+        for task in tasks:
+            self._redo.note_checkpoint(task.picture)
+            task.checkpoints = self._redo.checkpoints
+            task.is_redo = True
+        self.waiting.extend(tasks)
+        self._redo_tasks += len(tasks)
+
+    def needs_keyframe(self, may_heal_from: float) -> bool:
+        """Whether there is damage that healing will not undo. Pictures from that number on are expected to heal."""
+        if not self.presenter.frames:
+            return True
+        since = self._marks.untrusted_since
+        if since is None or self._redo_tasks or self._redo.stale_from is not None:
+            return False
+        return self.presenter.is_damaged and since < may_heal_from
+
+    @property
+    def may_heal(self) -> bool:
+        """Pictures are being decoded again, or may yet be."""
+        return bool(self._redo_tasks or self._redo.checkpoints or self._redo.stale_from)
+
+    @property
+    def oldest_waiting(self) -> Task | None:
+        """Of the new pictures. Those to be decoded again go before them, and are never shed."""
+        return next((task for task in self.waiting if not task.is_redo), None)
+
     def shed_oldest(self) -> None:
         """It then counts as lost, and is concealed like one."""
-        task = self.waiting.popleft()
+        task = self.oldest_waiting
+        assert task is not None
+        self.waiting.remove(task)
+        self._redo.drop_checkpoint(task.picture.number)
         self._stats.packets["damaged"] += task.picture.damaged_packets
         self._stats.shed["pictures"] += 1
         header = task.picture.header
@@ -53,23 +113,26 @@ class Decoding:
         self._hand_on_shed()
 
     def _hand_on_shed(self) -> None:
-        if self._shed and self.waiting:
-            task = self.waiting[0]
+        if self._shed and (task := self.oldest_waiting):
             task.loss = self._shed.and_then(task.loss)
-            task.follows_shed = True
+            task.breaks_trust = True
             self._shed = None
 
     def finish(self, task: Task, reply: Reply | None, now: float) -> None:
-        picture = task.picture
-        repaired = min(reply.repaired_packets, picture.damaged_packets) if reply else 0
-        self._stats.packets["repaired"] += repaired
-        self._stats.packets["damaged"] += picture.damaged_packets - repaired
+        self._follow_checkpoints(task, reply)
+        if task.is_redo:
+            self._redo_tasks -= 1
+            self._stats.redecoded_pictures += 1
+        else:
+            self._count(task, reply, now)
         if reply is None:
-            self._trust = distrust_all(picture.number + 1)
-            self._display.skip(picture, task.loss)
+            self._marks.skip(task.picture)
+            if not task.is_redo:
+                self._display.skip(task.picture, task.loss)
             return
+        if self._redo_budget:
+            self._redo_budget.spend(reply.decode_seconds + reply.repair_seconds + reply.conceal_seconds, task.is_redo)
         self.accept(task, reply, Pixels.of(task.leases[0]))
-        self._observe_times(reply, now - task.submitted)
 
     def accept(self, task: Task, reply: Reply, pixels: Pixels) -> None:
         """A picture that was decoded, or that `LazyDecoding` has left blank."""
@@ -77,35 +140,52 @@ class Decoding:
             picture=task.picture,
             loss=task.loss,
             pixels=pixels,
-            inherits_damage=self._judge(task, reply, pixels),
+            inherits_damage=self._marks.judge(task, reply, pixels.is_exact),
             order=reply.order,
             resets_order=bool(reply.traits & Trait.RESETS_ORDER),
             is_keyframe=bool(reply.traits & Trait.KEYFRAME),
             is_bidirectional=bool(reply.traits & Trait.BIDIRECTIONAL),
         )
-        self._display.add(decoded, stand_ins=[Pixels.of(lease) for lease in task.leases[1:]])
+        if task.is_redo:
+            self._display.amend(decoded)
+        else:
+            self._display.add(decoded, stand_ins=[Pixels.of(lease) for lease in task.leases[1:]])
 
-    def _judge(self, task: Task, reply: Reply, pixels: Pixels) -> bool:
-        """Returns whether the picture inherits damage."""
-        picture = task.picture
-        if task.follows_shed or reply.traits & Trait.MADE_UP_REFERENCES:
-            self._trust = distrust_all(picture.number)
-        if not picture.coded.is_identified and not reply.traits & Trait.HEADER_AS_CLAIMED:
-            self._trust = distrust_all(picture.number + 1)
-            return True
-        inherits_damage = self._trust.inherits_damage(picture)
-        self._trust = self._trust.after(picture, is_exact=pixels.is_exact, inherits_damage=inherits_damage)
-        return inherits_damage
+    def _follow_checkpoints(self, task: Task, reply: Reply | None) -> None:
+        traits = reply.traits if reply else 0
+        number = task.picture.number
+        # A file's frames must not depend on how far its reading is ahead of the worker, so it does not learn of this.
+        if reply and self._redo_budget and number in task.checkpoints and not traits & Trait.CHECKPOINT_KEPT:
+            self._redo.drop_checkpoint(number)
+        if traits & Trait.NEW_WORKER:
+            for lost in self._marks.forget_checkpoints(number):
+                self._redo.drop_checkpoint(lost)
+        self._marks.follow_checkpoints(task)
 
-    def _observe_times(self, reply: Reply, total: float) -> None:
+    def _count(self, task: Task, reply: Reply | None, now: float) -> None:
+        repaired = min(reply.repaired_packets, task.picture.damaged_packets) if reply else 0
+        self._stats.packets["repaired"] += repaired
+        self._stats.packets["damaged"] += task.picture.damaged_packets - repaired
+        if reply is None:
+            return
         stages = self._stats.stages
         stages["decode"].observe(reply.decode_seconds)
         if reply.repair_seconds:
             stages["repair"].observe(reply.repair_seconds)
         if reply.conceal_seconds:
             stages["conceal"].observe(reply.conceal_seconds)
-        stages["total"].observe(total)
+        stages["total"].observe(now - task.submitted)
 
     def flush(self, lost_at_end: int = 0) -> None:
         """Once the worker has answered everything."""
         self._display.flush(lost_at_end)
+
+
+def _tasks(pictures: list[Picture], now: float) -> list[Task]:
+    """Pictures that come out together have waited behind a gap, so each can be mended with the help of the next."""
+    tasks = []
+    for picture, following in itertools.zip_longest(pictures, pictures[1:]):
+        tasks.append(Task(picture=picture, loss=picture.loss, submitted=now))
+        if picture.coded.flawed and following and not following.loss.at_most:
+            tasks[-1].following = replace(following.coded, parameter_sets=())
+    return tasks

@@ -10,99 +10,137 @@ from receiver.codecs.known import CODECS
 from receiver.codecs.payload_kind import ADVICE
 from receiver.packets.packet import Packet
 from receiver.packets.packet_receiver import PacketReceiver
-from receiver.settings import Conceal, PipelineSettings
+from receiver.pipeline.healing import Healer, Update
+from receiver.pipeline.picture_stage import PictureStage
+from receiver.settings import PipelineSettings
 from receiver.stats import Stats
-from receiver.timing.account import Account
 from receiver.timing.picture import Picture
 from wire.datagram import Datagram
 from wire.errors import UnsupportedError
 from wire.sdp import RecoveryTypes
 
 IDLE_SECONDS = 0.25  # beyond the latency: silence that ends a live picture whose last packet is not marked
+GATHERING_SECONDS = 0.003  # late packets come in runs, and are played together
 MAX_UNCOUNTED = 4096  # damaged packets that wait for the end of their picture
 
 
 class Intake:
     def __init__(self, settings: PipelineSettings, stats: Stats, live: bool) -> None:
-        codec = CODECS[0]
         self.packets = PacketReceiver(settings, stats, live)
-        self._assembler = codec.assembler(keeps_damaged=settings.conceal != Conceal.DROP, is_live=live)
-        self._assembler.describe(settings.parameter_sets)
-        self._account = Account(codec.header_reader())
+        self.update: Update | None = None  # all that came of the last call, of which it returned the new pictures
+        self._healer = Healer(PictureStage(settings, live), settings.heal)
         self._stats = stats
+        self._live = live
         self._idle = settings.latency + IDLE_SECONDS if live else math.inf
         self._progress = 0.0  # when a packet was last handed on
+        self._heal_at = math.inf  # late packets are played then, or with the next picture
+        self._has_healed = False  # since the last new picture
         self._uncounted: deque[int] = deque()  # sequence numbers of damaged packets, which may yet be repaired
 
     @property
     def deadline(self) -> float:
         """When `advance` next has something to do, if nothing comes."""
-        if self._assembler.has_open_picture:
-            return min(self.packets.deadline, self._progress + self._idle)
-        return self.packets.deadline
+        deadline = min(self.packets.deadline, self._heal_at, self._healer.deadline)
+        if self._healer.stage.assembler.has_open_picture:
+            return min(deadline, self._progress + self._idle)
+        return deadline
 
     @property
     def refusal(self) -> UnsupportedError | None:
         """Why pictures were not decoded."""
-        return self._account.refusal
+        return self._healer.stage.account.refusal
 
     @property
     def useless_pictures(self) -> int:
         """Since the last one that came out."""
-        return self._account.useless_pictures
+        return self._healer.stage.account.useless_pictures
+
+    @property
+    def first_unsettled(self) -> float:
+        """The number of the first picture that may yet change."""
+        return self._healer.first_unsettled
+
+    @property
+    def expects_healing(self) -> bool:
+        return self._healer.has_late_packets or self.packets.expects_healing
 
     @property
     def arriving_keyframe(self) -> CodedPicture | None:
         """Only with the tag: decoded in parts, a picture does not show all the damage that weaker checks miss."""
-        return self._assembler.open_keyframe if self.packets.is_tagged else None
+        return self._healer.stage.assembler.open_keyframe if self.packets.is_tagged else None
 
     def describe(
         self, payload_types: frozenset[int], parameter_sets: tuple[bytes, ...], recovery_types: RecoveryTypes
     ) -> None:
         self.packets.describe(payload_types, recovery_types)
-        self._assembler.describe(parameter_sets)
+        self._healer.describe(parameter_sets)
 
     def push(self, datagram: Datagram) -> list[Picture]:
-        return self._assemble(self.packets.push(datagram))
+        self._assemble(self.packets.push(datagram))
+        return self._take(self.packets.now)
 
     def push_nal(self, nal: bytes) -> list[Picture]:
-        self._assembler.push_nal(nal)
-        return self._take()
+        self._healer.add(self._healer.stage.push_nal(nal))
+        return self._take(0.0)
 
     def advance(self, now: float) -> list[Picture]:
         """At `math.inf`, everything that is still held comes out."""
-        pictures = self._assemble(self.packets.advance(now))
-        if now >= self._progress + self._idle:
-            self._assembler.close()
-            pictures += self._take()
-            self._count_as_damaged()
+        self._assemble(self.packets.advance(now))
+        if now < self._progress + self._idle:
+            return self._take(now)
+        self._healer.close()
+        pictures = self._take(now)
+        self._count_as_damaged()
         return pictures
 
-    def _assemble(self, packets: list[Packet]) -> list[Picture]:
-        pictures = []
+    def _assemble(self, packets: list[Packet]) -> None:
         for packet in packets:
             if packet.is_late:
+                self._push_late(packet)
                 continue
             self._progress = self.packets.now
-            if packet.restarts or len(self._uncounted) >= MAX_UNCOUNTED:
-                self._count_as_damaged()
+            if packet.restarts:
+                self._restart()
             if packet.damage:
+                if len(self._uncounted) >= MAX_UNCOUNTED:
+                    self._count_as_damaged()
                 self._uncounted.append(packet.seq)
-            self._assembler.push(packet)
-            pictures += self._take()
-        return pictures
+            self._healer.push(packet)
 
-    def _take(self) -> list[Picture]:
-        pictures = []
-        for coded in self._assembler.take():
-            if picture := self._account.enter(coded):
-                pictures.append(picture)
-                while self._uncounted and self._uncounted[0] <= coded.last_seq:
-                    self._uncounted.popleft()
-                    picture.damaged_packets += 1
-            if coded.timestamp is not None:
-                self._stats.stages["buffer"].observe(max(self.packets.now - coded.arrival, 0.0))
-        return pictures
+    def _push_late(self, packet: Packet) -> None:
+        """A live worker is idle between pictures, which is the time to heal in; but once for each picture at most."""
+        self._healer.push_late(packet)
+        if self._live and not self._has_healed and self._healer.has_late_packets:
+            self._heal_at = min(self._heal_at, self.packets.now + GATHERING_SECONDS)
+
+    def _restart(self) -> None:
+        self._count_as_damaged()
+        self._healer.restart(next(each for each in CODECS if each.payloads is self.packets.payloads))
+
+    def _take(self, now: float) -> list[Picture]:
+        healer = self._healer
+        if not healer.is_idle:
+            if healer.has_late_packets and (healer.has_new_pictures or now >= self._heal_at):
+                healer.heal()
+                self._has_healed = True
+            healer.expire(now)
+            if not healer.has_late_packets:
+                self._heal_at = math.inf
+        self.update = healer.take()
+        if not self.update:
+            return []
+        for picture in self.update.new:
+            self._count(picture)
+            self._has_healed = False
+        return self.update.new
+
+    def _count(self, picture: Picture) -> None:
+        coded = picture.coded
+        while self._uncounted and self._uncounted[0] <= coded.last_seq:
+            self._uncounted.popleft()
+            picture.damaged_packets += 1
+        if coded.timestamp is not None:
+            self._stats.stages["buffer"].observe(max(self.packets.now - coded.arrival, 0.0))
 
     def _count_as_damaged(self) -> None:
         self._stats.packets["damaged"] += len(self._uncounted)
@@ -110,4 +148,4 @@ class Intake:
 
     def why_no_picture(self) -> str:
         advice = ADVICE.get(self.packets.foreign_kind or "", "no H.264 picture was found")
-        return self._assembler.why_no_picture() or advice
+        return self._healer.stage.assembler.why_no_picture() or advice

@@ -105,7 +105,9 @@ class LazyDecoding:
         return bool(self._replaying) or (self._in_worker is not None and self._may_sleep())
 
     def _may_sleep(self) -> bool:
-        return not self._awake_for and self._too_far_from != self._start and not self._needs_pixels()
+        if self._awake_for or self._too_far_from == self._start or self._decoding.may_heal:
+            return False
+        return not self._needs_pixels()
 
     def add(self, pictures: list[Picture], now: float) -> None:
         if not self._replaying:
@@ -114,6 +116,16 @@ class LazyDecoding:
         self._held_up += pictures
         if len(self._held_up) > MAX_HELD_UP_PICTURES:
             self._give_up_catching_up(now)
+
+    def revise(self, first: int, pictures: list[Picture], now: float) -> None:
+        """As for `Decoding`. No picture that may change is left blank, but it may be held up."""
+        if not self._held_up:
+            self._decoding.revise(first, pictures)
+            self._decoding.heal(now)
+            return
+        void = [each for each in self._held_up if each.number >= first]
+        self._stats.packets["damaged"] += sum(each.damaged_packets for each in void)
+        self._held_up = [each for each in self._held_up if each.number < first] + pictures
 
     def _route(self, pictures: list[Picture], now: float) -> None:
         for at, picture in enumerate(pictures):
@@ -131,7 +143,7 @@ class LazyDecoding:
             self._follow(picture)
         self._in_worker = pictures[-1]
         self._decoding.add(pictures, now)
-        self.waiting[-len(pictures)].follows_shed |= self._lacks_references
+        self.waiting[-len(pictures)].breaks_trust |= self._lacks_references
         self._lacks_references = False
 
     def _follow(self, picture: Picture) -> None:
@@ -160,7 +172,7 @@ class LazyDecoding:
         self._note_order(picture, order)
         buffer = _LateBuffer(picture.format.layout)
         self._keep(picture, order, buffer)
-        task = Task(picture=picture, loss=picture.loss, submitted=now, follows_shed=self._lacks_references)
+        task = Task(picture=picture, loss=picture.loss, submitted=now, breaks_trust=self._lacks_references)
         self._lacks_references = False
         reply = Reply(number=0, status=Status.DECODED, traits=traits, order=order)
         self._decoding.accept(task, reply, Pixels(buffer, buffer.macroblocks, MacroblockSource.INTACT))
@@ -218,7 +230,7 @@ class LazyDecoding:
         if reply:
             self._note_order(task.picture, reply.order)
         self._decoding.finish(task, reply, now)
-        if _is_flawless(task.picture):
+        if _is_flawless(task.picture) and not task.is_redo:
             self._check(task, reply)
 
     def _check(self, task: Task, reply: Reply | None) -> bool:
@@ -257,7 +269,7 @@ def _is_flawless(picture: Picture) -> bool:
     coded, header = picture.coded, picture.header
     if not coded.is_whole or coded.timestamp is None or header is None or picture.has_doubtful_sets:
         return False
-    if coded.flawed and _has_flips(picture):
+    if picture.may_change or (coded.flawed and _has_flips(picture)):
         return False
     return not picture.loss.at_most and not picture.damaged_packets and not header.lacks_field
 

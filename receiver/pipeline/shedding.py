@@ -28,9 +28,9 @@ class Shedder:
     def apply(self, now: float) -> Effort:
         """Returns what there is still time for."""
         waiting = self._decoding.waiting
-        while waiting and (now - waiting[0].submitted > MAX_WAIT or self._is_overfull()):
+        while (oldest := self._decoding.oldest_waiting) and (now - oldest.submitted > MAX_WAIT or self._is_overfull()):
             self._decoding.shed_oldest()
-        waited = now - waiting[0].submitted if waiting else 0.0
+        waited = now - oldest.submitted if oldest else 0.0
         presenter = self._decoding.presenter
         # Every other frame, so that the picture still moves.
         presenter.is_shedding = waited > NO_FRAMES and presenter.frames % 2 == 0
@@ -38,7 +38,7 @@ class Shedder:
             return Effort.FULL
         effort = Effort.CHEAP_CONCEALMENT if waited > CHEAP_CONCEALMENT else Effort.NO_REPAIR
         for task in waiting:
-            if effort > task.effort:
+            if effort > task.effort and not task.is_redo:
                 self._count(task, effort)
                 task.effort = effort
         return effort
@@ -51,7 +51,7 @@ class Shedder:
             self._stats.shed["concealment"] += 1
 
     def _is_overfull(self) -> bool:
-        waiting = self._decoding.waiting
+        waiting = [task for task in self._decoding.waiting if not task.is_redo]
         if len(waiting) < 2:
             return False
         size = sum(len(each.data) for task in waiting for each in task.picture.coded.slices)

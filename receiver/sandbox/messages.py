@@ -49,6 +49,9 @@ class Job(NamedTuple):
     following: CodedPicture | None = None  # if it is already in hand
     seed: Seed | None = None
     is_live: bool = False
+    picture_number: int = 0  # in decoding order; it comes again when the picture does
+    rewinds: bool = False  # to the checkpoint before the picture
+    checkpoints: tuple[int, ...] = ()  # to keep: the numbers of the pictures after them, perhaps this one's too
     starts_afresh: bool = False  # as in `Task`
     ends_batch: bool = True  # otherwise the reply waits for the next one's
 
@@ -86,6 +89,8 @@ class Trait(IntEnum):
     BIDIRECTIONAL = 4
     MADE_UP_REFERENCES = 8  # decoding began anew just before it, so every reference is a stand-in
     HEADER_AS_CLAIMED = 16  # its header came in a damaged packet, and was decoded as it came
+    CHECKPOINT_KEPT = 32  # the worker can go back to just before it
+    NEW_WORKER = 64  # set by the supervisor, on a replacement's first frame
 
 
 _RECORD = struct.Struct("<IBBBxqII3f96s")

@@ -35,6 +35,7 @@ MAX_PAUSE_SECONDS = 5.0
 MAX_REFUSALS = 2  # of intact pictures in a row; that is how libavcodec shows a lack of memory
 START_SECONDS = 600.0  # compiling on a slow machine
 SLOW_START_SECONDS = 10.0  # a replacement that takes longer is reported, and still waited for
+_OF_A_NEW_WORKER = Trait.RESETS_ORDER | Trait.MADE_UP_REFERENCES | Trait.NEW_WORKER
 _USUAL_SLOT_BYTES = Layout(68, 120, 1, 8, (0, 0, 0, 0)).size  # 1080p
 _MACROBLOCKS_A_SECOND = 20_000  # far slower than any decoder; scales the watchdog's patience
 
@@ -147,7 +148,7 @@ class Supervisor:
         may_be_lost = task.loss.at_most
         if self._was_unusable or (self._out and self._out[-1].picture.coded.flawed):
             may_be_lost += 1  # the picture before is unusable, or may prove so
-        count = min(1 + min(may_be_lost, MAX_STAND_INS), len(self._free))
+        count = 1 if task.is_redo else min(1 + min(may_be_lost, MAX_STAND_INS), len(self._free))
         task.leases = tuple(Lease(self._memory, self._free, task.layout) for _ in range(count))
         self._numbered = task.number = self._numbered % 0xFFFF_FFFF + 1
         seed = Seed(self._last.number, self._last.layout) if self._needs_seed and self._last else None
@@ -166,6 +167,9 @@ class Supervisor:
             following=task.following,
             seed=seed,
             is_live=self._is_live,
+            picture_number=task.picture.number,
+            rewinds=task.rewinds,
+            checkpoints=task.checkpoints,
             starts_afresh=task.starts_afresh,
         )
 
@@ -231,7 +235,7 @@ class Supervisor:
         if reply.status == Status.DECODED:
             self._last = task.leases[0]
             if self._is_fresh:  # its order counts start again, and it has none of the old worker's references
-                reply = reply._replace(traits=reply.traits | Trait.RESETS_ORDER | Trait.MADE_UP_REFERENCES)
+                reply = reply._replace(traits=reply.traits | _OF_A_NEW_WORKER)
             self._refusals = 0
             self._is_fresh = False
         else:

@@ -26,12 +26,15 @@ class Lease:
         self._free.append(self.number)
 
 
-@dataclass(slots=True, kw_only=True)
+@dataclass(slots=True, kw_only=True, eq=False)
 class Task:
     picture: Picture
     loss: Loss  # the picture's own, and any pictures that were shed just before it
     submitted: float
-    follows_shed: bool = False
+    breaks_trust: bool = False  # the worker's references are not those that the picture's prediction names
+    is_redo: bool = False  # its turn to be decoded has been before
+    rewinds: bool = False
+    checkpoints: tuple[int, ...] = ()  # see `Job`
     starts_afresh: bool = False  # pictures before it were left undecoded, so the worker must forget its references
     following: CodedPicture | None = None  # the next picture, if it is already in hand
     effort: Effort = Effort.FULL

@@ -22,6 +22,7 @@ class Account:
         self.useless_pictures = 0  # since the last that can; they count as lost
         self._reader = reader
         self._number = 0
+        self._sender = 0
         self._cadence = Cadence()
         self._habits = Habits()
         self._sets = SetDoubts()
@@ -38,6 +39,15 @@ class Account:
         twin._cadence = self._cadence.copy()
         twin._habits = self._habits.copy()
         return twin
+
+    @property
+    def next_number(self) -> int:
+        return self._number + 1
+
+    def change_reader(self, reader: HeaderReader) -> None:
+        """For another codec."""
+        self._reader = reader
+        self._sets = SetDoubts()
 
     def enter(self, coded: CodedPicture) -> Picture | None:
         """In decoding order. None for a picture that cannot be decoded."""
@@ -58,6 +68,7 @@ class Account:
         doubted = self._sets.doubted
         picture = Picture(
             number=self._number,
+            sender=self._sender,
             coded=coded,
             format=format,
             header=header,
@@ -71,6 +82,7 @@ class Account:
         return picture
 
     def _forget_sender(self) -> None:
+        self._sender += 1
         self._cadence = Cadence(self._cadence.epoch + 1)
         self._habits = Habits()
         self._packets = self.useless_pictures = self._unread = 0

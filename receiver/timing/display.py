@@ -8,7 +8,7 @@ from receiver.codecs.codec import MAX_REORDER_DEPTH
 from receiver.codecs.coded import Loss
 from receiver.timing.decoded import Decoded, Pixels
 from receiver.timing.gaps import Gaps
-from receiver.timing.picture import Picture, elapsed_ticks
+from receiver.timing.picture import Picture, elapsed_ticks, is_same
 from receiver.timing.presenter import Moment, Presenter
 from wire import rtp
 
@@ -54,6 +54,24 @@ class Display:
         self._stand_ins.extend(stand_ins)
         self._queue.append(entry)
         self._drain(max(depth, self._learnt_depth))
+
+    def amend(self, entry: Decoded) -> None:
+        """A picture that was decoded again. It is shown only if its turn has not come yet."""
+        if self._shown and is_same(entry.picture, self._shown.picture):
+            self._shown.order = entry.order
+            return
+        for waiting in self._queue:
+            if is_same(entry.picture, waiting.picture):
+                waiting.pixels = entry.pixels
+                waiting.inherits_damage = entry.inherits_damage
+                waiting.order = entry.order
+                return
+        # It was wholly lost. Where timestamps are in display order, they tell whether its place is still free.
+        if self._shown and self._gaps.clock_orders and entry.is_identified and len(self._queue) <= MAX_REORDER_DEPTH:
+            is_ahead = (elapsed_ticks(self._shown.picture, entry.picture) or 0) > 0
+            if is_ahead and all(elapsed_ticks(each.picture, entry.picture) for each in self._queue):
+                entry.unidentified = self._shown.unidentified
+                self._queue.append(entry)
 
     def _is_too_late(self, entry: Decoded) -> bool:
         if not self._shown or not self._shown.is_identified or not entry.is_identified:

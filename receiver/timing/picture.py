@@ -13,6 +13,7 @@ from wire import rtp
 @dataclass(slots=True)
 class Picture:
     number: int  # in decoding order
+    sender: int  # counts restarts, across which sequence numbers do not compare
     coded: CodedPicture
     format: Format
     header: Header | None  # if `coded` is not identified, this is only what a damaged header claims
@@ -21,7 +22,23 @@ class Picture:
     has_doubtful_sets: bool  # newer parameter sets than those that it uses may have been lost
     cadence: Cadence  # its sender's, which goes on learning
     epoch: int  # see `Cadence.epoch`
+    may_change: bool = False  # a packet for it, or for the gap before it, may yet come
     damaged_packets: int = 0  # those to be counted with it, once it is known whether they were repaired
+
+
+def is_same(first: Picture, second: Picture | None) -> bool:
+    """Whether they are versions of one picture, made from some of the same packets."""
+    if second is None or first.sender != second.sender:
+        return False
+    if first.coded.last_seq < second.coded.first_seq or second.coded.last_seq < first.coded.first_seq:
+        return False
+    if not (first.header and second.header and first.coded.is_identified and second.coded.is_identified):
+        return True
+    # One packet can hold slices of two pictures.
+    period = first.header.order_period
+    same_order = not period or (first.header.order - second.header.order) % period == 0
+    same_kind = first.header.is_reference == second.header.is_reference
+    return same_order and same_kind and first.header.frame_num == second.header.frame_num
 
 
 def elapsed_ticks(earlier: Picture, later: Picture) -> int | None:

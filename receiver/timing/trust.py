@@ -17,6 +17,7 @@ class Trust(NamedTuple):
 
     sound: frozenset[int] = frozenset()  # the reference pictures that are trusted
     unharmed_since: int = 0  # from this picture on, every reference picture came and was exact in itself
+    in_step_since: int = 0  # from this picture on, the decoder got just the pictures that the headers tell of
 
     def inherits_damage(self, picture: Picture) -> bool:
         """Whether it may be wrong even if all its own bytes are right."""
@@ -28,6 +29,8 @@ class Trust(NamedTuple):
         start = prediction.refreshed_from
         if start is not None and start >= self._unharmed_since(picture):
             return False
+        if picture.header.is_bidirectional and any(0 <= each < self.in_step_since for each in prediction.held_before):
+            return True  # a stand-in with another order count may have a place in its lists
         return not all(each in self.sound for each in prediction.references())
 
     def after(self, picture: Picture, *, is_exact: bool, inherits_damage: bool) -> Trust:
@@ -38,7 +41,7 @@ class Trust(NamedTuple):
         sound = self.sound | {picture.number} if is_exact and not inherits_damage else self.sound
         is_harmed = not is_exact or picture.has_doubtful_sets or header.lacks_field
         since = picture.number + 1 if is_harmed and header.is_reference else self._unharmed_since(picture)
-        return Trust(sound & picture.prediction.held_after, since)
+        return Trust(sound & picture.prediction.held_after, since, self.in_step_since)
 
     def _unharmed_since(self, picture: Picture) -> int:
         return picture.number if picture.loss.took_references else self.unharmed_since
@@ -46,4 +49,4 @@ class Trust(NamedTuple):
 
 def distrust_all(since: int) -> Trust:
     """For when the decoder's references are not what the headers say, from the picture of that number on."""
-    return Trust(unharmed_since=since)
+    return Trust(unharmed_since=since, in_step_since=since)

@@ -76,6 +76,7 @@ FAMILIES = (
         ("protection",),
     ),
     _Family("shed_total", "Pictures for which work was left out to keep up.", lambda s: s.stats.shed, ("work",)),
+    _Family("redecoded_pictures_total", "Pictures decoded again to heal.", lambda s: s.stats.redecoded_pictures),
     _Family("backlog_pictures", "Pictures that wait for the worker.", lambda s: s.stats.backlog),
     _Family("last_frame_timestamp_seconds", "Unix time of the last frame, or 0.", lambda s: s.outputs.last_frame_time),
     _Family(

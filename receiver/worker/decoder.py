@@ -15,3 +15,12 @@ class Decoder(Protocol):
 
     def start_early(self, early: EarlySlices) -> None:
         """It may ignore them, since they come again in their picture's job."""
+
+    def checkpoint(self) -> object | None:
+        """Its state before the next picture, at little cost. None if it could not go back to that by itself."""
+
+    def restore(self, checkpoint: object, job: Job) -> bool:
+        """Goes back, in order to run `job` next. A checkpoint may be used again. After False, a keyframe comes next."""
+
+    def can_decode_exactly(self, job: Job) -> bool:
+        """False if the picture needs something of its references that `restore` did not bring back."""

@@ -15,6 +15,7 @@ from receiver.sandbox.messages import LENGTH, PROTECTIONS, EarlySlices, Job, Rep
 from receiver.worker import lockdown
 from receiver.worker.decoder import Decoder
 from receiver.worker.h264.stream_decoder import StreamDecoder
+from receiver.worker.rewinder import Rewinder
 
 DECODERS: dict[str, Callable[[FrameMemory], Decoder]] = {formats.NAME: StreamDecoder}
 _READ_BYTES = 1 << 18
@@ -39,8 +40,8 @@ def _read_batch(jobs: BinaryIO) -> list[Job | EarlySlices]:
 
 
 def serve(connection: int, memory: FrameMemory) -> None:
-    decoders = {codec: new(memory) for codec, new in DECODERS.items()}
-    decoder: Decoder | None = None  # that of the last job
+    decoders = {codec: Rewinder(new(memory)) for codec, new in DECODERS.items()}
+    decoder: Rewinder | None = None  # that of the last job
     with open(connection, "rb", _READ_BYTES, closefd=False) as jobs:
         protections = lockdown.lock_down(memory.slot_bytes)
         bits = sum(1 << bit for bit, name in enumerate(PROTECTIONS) if name in protections)

@@ -16,6 +16,8 @@ RECEIVING = {
     "receiver.inputs.rtsp.session.FIRST_PACKET_SECONDS": NEVER,
     "receiver.pipeline.intake.IDLE_SECONDS": 5.0,  # it also ends a last picture whose marker is damaged
     "receiver.pipeline.live.CLOSE_SECONDS": NEVER,
+    "receiver.pipeline.redo_budget.MAX_STALL_SECONDS": NEVER,
+    "receiver.pipeline.redo_budget.MAX_CREDIT_SECONDS": NEVER,
     "receiver.pipeline.shedding.NO_REPAIR": NEVER,
     "receiver.pipeline.shedding.CHEAP_CONCEALMENT": NEVER,
     "receiver.pipeline.shedding.NO_FRAMES": NEVER,

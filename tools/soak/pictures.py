@@ -11,6 +11,7 @@ import av
 from receiver.pipeline.offline import Pipeline
 from receiver.sandbox.messages import Effort, Reply, Status
 from receiver.settings import Conceal, PipelineSettings, Repair
+from receiver.worker.rewinder import Rewinder
 from sender.encoder import Encoder, EncoderSettings
 from tests.support import rtp, video
 from tools.soak.fuzz import mutated
@@ -29,7 +30,7 @@ class InProcess:
         from receiver.worker.h264.stream_decoder import StreamDecoder  # loads the kernels
 
         self.descriptor = os.open(os.devnull, os.O_RDONLY)  # always readable
-        self._decoder, self._replies = StreamDecoder(memory), [Reply(0, Status.READY, missing=7)]
+        self._decoder, self._replies = Rewinder(StreamDecoder(memory)), [Reply(0, Status.READY, missing=7)]
 
     def queue(self, job):
         effort = Effort(job.number % 3) if job.number % 5 == 0 else job.effort

@@ -124,7 +124,23 @@ def a_pause(encoder, chance):
     return trial._replace(packets=[p.but(timestamp=stamp(p), picture=leaves[p.picture]) for p in trial.packets])
 
 
-HARMS = (runs_of_loss, an_outage, a_lost_keyframe, changed_sets_lost, a_reconnection, flips, a_pause)
+def late_packets(encoder, chance):
+    """Of the packets that are lost or damaged, most come again, each after a delay of its own."""
+    source, share, delay = _clip(encoder), chance.choice((0.01, 0.05, 0.2)), chance.choice((2, 6, 25))
+    packets, harmed = [], set()
+    for each in _send(source, chance):
+        if not 0 < each.picture < PICTURES - SPARED or chance.random() > share:
+            packets.append(each)
+            continue
+        harmed.add(each.picture)
+        if chance.random() < 0.2:
+            packets.append(each.but(flips=(8 * len(each.to_bytes()) - 3,)))
+        if chance.random() < 0.9:
+            packets.append(each.but(picture=each.picture + chance.randint(1, delay)))
+    return Trial(source, sorted(packets, key=lambda each: each.picture), harmed, {"latency": chance.choice((0, 0.1))})
+
+
+HARMS = (runs_of_loss, late_packets, an_outage, a_lost_keyframe, changed_sets_lost, a_reconnection, flips, a_pause)
 
 
 def _unharmed(trial):

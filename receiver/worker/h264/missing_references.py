@@ -54,7 +54,7 @@ class MissingReferences:
             time = sequence.timeline.count(stand_in, after_loss=may_restart)
             if not (decoded := stand_ins.decode_empty(sequence, stand_in)):
                 continue
-            sequence.note_decoded(stand_in)
+            sequence.note_decoded(stand_in, time, decoded.planes)
             following = onward_motion(job.picture, sequence) if index == len(plan.frame_nums) else None
             sources = self._paint(job.conceal, sequence, decoded, time, following)
             if frames + 1 < len(job.slots):
@@ -98,7 +98,7 @@ class MissingReferences:
             time = sequence.timeline.count(stand_in)
             if not (decoded := stand_ins.decode_empty(sequence, stand_in)):
                 continue
-            sequence.note_decoded(stand_in)
+            sequence.note_decoded(stand_in, time, decoded.planes)
             if seed:
                 copy_planes(decoded.planes, self.memory.slot(seed.slot, seed.layout).planes)
                 if sequence.is_mendable:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from receiver.codecs.coded import Loss
 from receiver.frame import MacroblockSource
@@ -36,6 +36,9 @@ class SenderHabits:
     restorer: HeaderRestorer = field(default_factory=HeaderRestorer)
     wary: int = 0  # pictures still to be parsed whole
     shows_damage: bool = False  # checksums work on this link, and miss too little to be worth parsing for
+
+    def copy(self) -> SenderHabits:
+        return replace(self, restorer=self.restorer.copy())
 
 
 class PictureDecoder:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable
 
 from receiver.codecs.h264.formats import layout_of
@@ -10,6 +11,7 @@ from receiver.worker.conceal.arrays import Picture
 from receiver.worker.conceal.history import History
 from receiver.worker.conceal.scene import LARGE
 from receiver.worker.h264.libavcodec import Decoded, Libavcodec
+from receiver.worker.h264.references import Held, References
 from receiver.worker.h264.timeline import Timeline
 from wire.h264.parameter_sets import ParameterSets
 from wire.h264.parser import SliceParser
@@ -27,6 +29,7 @@ class Sequence:
         self.parser = SliceParser(sps)
         self.history = History()
         self.timeline = Timeline()
+        self.references = References()
         self.last: SliceHeader | None = None  # of the last picture decoded, or stood in for
         self.last_planes: Planes | None = None  # of that picture, in formats that `history` cannot hold
         self.has_reference = False
@@ -36,20 +39,35 @@ class Sequence:
         self.has_guesses = not (conceals_itself and self.is_mendable and sps.mb_count > LARGE)
         self._codec = Libavcodec(self.has_guesses)
         self._pending: list[bytes] = []
+        self._last_nals: list[bytes] = []
+        self._decoded = 0  # pictures
 
     def update(self, sets: ParameterSets, sps: Sps) -> None:
         if sets is not self.sets or self.layout.crop != sps.crop:
             self.sets = sets
             self.layout = layout_of(sps)
             plain = (without_groups(pps).nal if pps.num_slice_groups_minus1 else pps.nal for pps in sets.pps.values())
-            self._pending = [*(each.nal for each in sets.sps.values()), *plain]
-            self.plain_sets = ParameterSets(self._pending)
+            self.plain_sets = ParameterSets([*(each.nal for each in sets.sps.values()), *plain])
+            self.announce_sets()
+
+    def copy(self) -> Sequence:
+        """All but libavcodec itself, which the two share."""
+        twin = copy.copy(self)
+        twin.history = self.history.copy()
+        twin.timeline = self.timeline.copy()
+        twin._pending = list(self._pending)
+        return twin
 
     @property
     def next_frame_num(self) -> int:
         return self.last.next_frame_num if self.last else 0
 
-    def note_decoded(self, header: SliceHeader) -> None:
+    def note_decoded(self, header: SliceHeader, order: int, planes: Planes) -> None:
+        """For the picture that was decoded last, unless that was only a trial."""
+        gap = 0 if header.idr else (header.frame_num - self.next_frame_num) % header.sps.max_frame_num
+        self._decoded += 1
+        picture = Held(self._decoded, header, order, planes, [*self.plain_sets.nals, *self._last_nals])
+        self.references = self.references.after(picture, gap)
         self.last = header
         self.has_reference |= header.nal_ref_idc > 0
 
@@ -57,12 +75,16 @@ class Sequence:
         self.timeline.is_reordered = False
         self.parser.forget_encoder()
 
+    def announce_sets(self) -> None:
+        self._pending = list(self.plain_sets.nals)
+
     def announce(self, nals: Iterable[bytes]) -> None:
         """They go to the decoder before the next picture."""
         self._pending += nals
 
     def decode(self, first: list[bytes], *second_field: list[bytes]) -> Decoded | None:
         pending, self._pending = self._pending, []
+        self._last_nals = first
         return self._codec.decode(self.layout, pending + first, *second_field)
 
     def picture(self, planes: Planes) -> Picture:

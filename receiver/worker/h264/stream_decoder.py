@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 from receiver.codecs.coded import CodedPicture, Loss
 from receiver.sandbox.memory import FrameMemory
@@ -16,12 +17,23 @@ from receiver.worker.h264.early_keyframe import EarlyKeyframeDecoder
 from receiver.worker.h264.libavcodec import Decoded
 from receiver.worker.h264.missing_references import Filled, MissingReferences
 from receiver.worker.h264.picture_decoder import PictureDecoder, SenderHabits
+from receiver.worker.h264.rebuilding import rebuild
 from receiver.worker.h264.sequence import Sequence, shape_of
 from receiver.worker.h264.timeline import Timeline
 from receiver.worker.libavcodec import copy_planes
 from wire.errors import InputError
 from wire.h264.parameter_sets import ParameterSets
 from wire.h264.slice_header import SliceHeader, SliceKind
+
+_NO_B_SLICES = (5, 7, 8, 9)  # values of slice_type that hold for the whole picture (Table 7-6)
+
+
+class _Checkpoint(NamedTuple):
+    sets: ParameterSets
+    nals: tuple[bytes, ...]
+    sequence: Sequence | None
+    habits: SenderHabits
+    before_unusable: Loss | None
 
 
 class StreamDecoder:
@@ -77,6 +89,44 @@ class StreamDecoder:
             conceal_seconds=decoder.conceal_seconds,
         )
 
+    def checkpoint(self) -> _Checkpoint | None:
+        if self._sequence and not self._sequence.references.is_known:
+            return None
+        return _Checkpoint(
+            sets=self._sets,
+            nals=self._nals,
+            sequence=self._sequence and self._sequence.copy(),
+            habits=self._habits.copy(),
+            before_unusable=self._before_unusable,
+        )
+
+    def restore(self, checkpoint: object, job: Job) -> bool:
+        assert isinstance(checkpoint, _Checkpoint)
+        self._sets = checkpoint.sets
+        self._nals = checkpoint.nals
+        self._sequence = checkpoint.sequence and checkpoint.sequence.copy()
+        self._habits = checkpoint.habits.copy()
+        self._before_unusable = checkpoint.before_unusable
+        if not self._sequence:
+            return True
+        header = self._sets.first_header(job.picture.lead_slices())
+        # After a P picture, B pictures take their vectors from it and not from any before it.
+        is_anchor = header is not None and header.nal_ref_idc > 0 and header.kind is not SliceKind.B
+        may_have_b_pictures = self._sequence.timeline.is_reordered or job.picture.bidirectional
+        return rebuild(self._sequence, with_vectors=may_have_b_pictures and not is_anchor)
+
+    def can_decode_exactly(self, job: Job) -> bool:
+        sequence = self._sequence
+        if not sequence or not sequence.references.without_vectors:
+            return True
+        for each in job.picture.slices:
+            header = self._sets.first_header([each.data])
+            if header and sequence.references.lacks_vectors_for(header, sequence.timeline.peek(header)):
+                return False
+            if header and header.slice_type in _NO_B_SLICES:
+                break
+        return True
+
     def _enter(self, job: Job) -> Sequence:
         """Takes up the picture's parameter sets, with a new decoder if its size or format is new."""
         if job.picture.parameter_sets != self._nals:
@@ -123,7 +173,7 @@ class StreamDecoder:
             sequence.history.add(sequence.picture(decoded.planes), order, decoder.motion)
         else:
             sequence.last_planes = decoded.planes
-        sequence.note_decoded(header)
+        sequence.note_decoded(header, order, decoded.planes)
         self._habits.restorer.remember(header)
 
     def _traits(self, picture: CodedPicture, header: SliceHeader, filled: Filled, resets_order: bool) -> int:

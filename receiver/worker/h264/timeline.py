@@ -17,6 +17,11 @@ class Timeline:
         self._order = PictureOrder()
         self._origin = 0
 
+    def copy(self) -> Timeline:
+        twin = copy.copy(self)
+        twin._order = copy.copy(self._order)
+        return twin
+
     def peek(self, header: SliceHeader) -> int:
         return self._origin + copy.copy(self._order).count(header)
 

@@ -7,6 +7,7 @@ reading has a cost in flipped bits: those that it needs flipped, and a price for
 from __future__ import annotations
 
 import contextlib
+import copy
 import itertools
 import math
 import operator
@@ -64,6 +65,11 @@ class HeaderRestorer:
     def __init__(self) -> None:
         self._recent: deque[SliceHeader] = deque(maxlen=HABITS)  # one for each picture
         self.qp_varies = False  # among the slices of a picture, so a sibling says little about it
+
+    def copy(self) -> HeaderRestorer:
+        twin = copy.copy(self)
+        twin._recent = self._recent.copy()
+        return twin
 
     def remember(self, header: SliceHeader) -> None:
         self._recent.append(header)
