@@ -79,6 +79,7 @@ class Sps:
     short_term_ref_pic_sets: tuple[ShortTermSet, ...]
     long_term_ref_pics_present_flag: bool
     long_term_ref_pics: tuple[tuple[int, bool], ...] = ()  # lt_ref_pic_poc_lsb_sps, used_by_curr_pic_lt_sps_flag
+    reference_sets_bits: tuple[int, int]  # as `ordering_info_bits`, for the three fields above
     sps_temporal_mvp_enabled_flag: bool
     strong_intra_smoothing_enabled_flag: bool
     vui: Vui
@@ -258,6 +259,7 @@ def _read_coding_tools(reader: BitReader) -> dict[str, Any]:
 
 
 def _read_reference_sets(reader: BitReader, order_lsb_bits: int) -> dict[str, Any]:
+    start = reader.position
     sets: list[ShortTermSet] = []
     for _ in range(reader.ue("num_short_term_ref_pic_sets", 64)):
         sets.append(read_short_term_set(reader, sets, in_slice_header=False))
@@ -265,6 +267,7 @@ def _read_reference_sets(reader: BitReader, order_lsb_bits: int) -> dict[str, An
     if fields["long_term_ref_pics_present_flag"]:
         count = reader.ue("num_long_term_ref_pics_sps", 32)
         fields["long_term_ref_pics"] = tuple((reader.u(order_lsb_bits), reader.flag()) for _ in range(count))
+    fields["reference_sets_bits"] = (start, reader.position)
     return fields
 
 
