@@ -38,7 +38,7 @@ class Unit:
 
 class CodedSlice(NamedTuple):
     data: bytes
-    first_mb: int  # -1 where the header may be damaged
+    first_mb: int  # in H.265, slice_segment_address; -1 where the header may be damaged
     after_gap: bool = False
     complete: bool = True
     spans: tuple[Span, ...] = ()
@@ -85,12 +85,13 @@ class CodedPicture:
     slices: list[CodedSlice] = field(default_factory=list)  # as they were sent
     second_field: int = 0  # where in `slices` it starts, if there is one
     sei: tuple[bytes, ...] = ()
+    follows_end_of_sequence: bool = False  # an H.265 CRA picture then starts afresh, as if it were the first
     parameter_sets: tuple[bytes, ...] = ()  # all that are in force
     flawed: bool = False  # some of it is damaged or may be missing
     open_ended: bool = False  # its last slices may be missing
     damaged_packets: int = 0
     pps_id: int = -1  # of an intact slice, if it has one
-    bidirectional: bool = False  # a slice header says that it is a B picture
+    bidirectional: bool = False  # a slice header says that it may be shown before pictures that were sent earlier
     received_sets: tuple[bytes, ...] = ()  # parameter sets that came with it, so no newer ones can have been lost
     timestamps_hold: bool = True  # this sender's timestamps have agreed with its slice headers
     first_seq: int = 0  # of its slices' packets, unwrapped

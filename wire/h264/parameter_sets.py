@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from wire.bits import BitReader
 from wire.errors import InputError, UnsupportedError
@@ -28,6 +28,10 @@ class SliceIdentity(NamedTuple):
     frame_num: int = 0
     redundant: bool = False
 
+    @property
+    def pps_id(self) -> int:
+        return self.pps.pic_parameter_set_id
+
 
 class ParameterSets:
     def __init__(self, nals: Iterable[bytes] = ()) -> None:
@@ -40,7 +44,7 @@ class ParameterSets:
         for each in nals:
             self.add(each)
 
-    def copy(self) -> ParameterSets:
+    def copy(self) -> Self:
         twin = copy.copy(self)
         twin.sps = dict(self.sps)
         twin.pps = dict(self.pps)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterable
+from typing import Self
 
 from wire.bits import BitReader
 from wire.errors import InputError, UnsupportedError
@@ -31,7 +32,7 @@ class ParameterSets:
         for each in nals:
             self.add(each)
 
-    def copy(self) -> ParameterSets:
+    def copy(self) -> Self:
         twin = copy.copy(self)
         twin.vps = dict(self.vps)
         twin.sps = dict(self.sps)

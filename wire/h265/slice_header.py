@@ -82,6 +82,16 @@ class SliceHeader:
         return self.nal_unit_type in nal.IRAP_TYPES
 
     @property
+    def is_reordered(self) -> bool:
+        """Whether a picture that was decoded earlier is shown later. A B slice need not mean that."""
+        return bool(self.short_term_ref_pic_set.positive) or self.nal_unit_type in nal.LEADING_TYPES
+
+    @property
+    def is_never_referred_to(self) -> bool:
+        is_top_layer = self.temporal_id == self.sps.sps_max_sub_layers_minus1
+        return is_top_layer and self.nal_unit_type in nal.SUB_LAYER_NON_REFERENCE_TYPES
+
+    @property
     def slice_qp(self) -> int:
         return 26 + self.pps.init_qp_minus26 + self.slice_qp_delta
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 
+from receiver.codecs.h264.syntax import SYNTAX
+from receiver.codecs.nal.payload_headers import PayloadHeaders
 from receiver.codecs.payloads import PayloadFormat, has_hevc_header, without_start_code
 from wire.errors import InputError, UnsupportedError
 from wire.h264 import nal
@@ -52,11 +54,9 @@ def _is_interleaved(payload: bytes) -> bool:
     return is_first_fragment and payload[1] & nal.TYPE_MASK in _FRAGMENTED_TYPES
 
 
-class H264Payloads:
+class H264Payloads(PayloadHeaders):
     name = H264
-    variants: Mapping[str, str] = {
-        INTERLEAVED: "the stream uses interleaved mode (packetization-mode=2); set the sender to mode 0 or 1"
-    }
+    variants: Mapping[str, str] = {INTERLEAVED: SYNTAX.interleaved_advice}
 
     def classify(self, payload: bytes) -> str | None:
         payload = without_start_code(payload)
@@ -97,46 +97,17 @@ class H264Payloads:
             return True
         return nal.START_CODE in payload[1:256]  # a whole byte stream in one packet
 
-    def is_flagged(self, payload: bytes) -> bool:
-        """The F bit (RFC 6184, 5.3)."""
-        return payload[0] >= nal.FORBIDDEN_BIT
-
     def opens_byte_stream(self, unit: bytes) -> bool:
         return bool(unit) and unit[0] & _F_AND_TYPE in (nal.SPS, nal.AUD, nal.SEI)
-
-    def header(self, payload: bytes) -> bytes:
-        return payload[:2] if payload[0] & nal.TYPE_MASK == nal.FU_A else payload[:1]
-
-    def continues(self, header: bytes) -> bool:
-        return len(header) == 2 and not header[1] & nal.FU_START
-
-    def stays_open(self, header: bytes) -> bool:
-        return len(header) == 2 and not header[1] & nal.FU_END
-
-    def misfit(self, first: bytes, second: bytes) -> float:
-        """A fragment that does not end must be continued, by one of its own kind."""
-        if self.stays_open(first) != self.continues(second):
-            return 1.0
-        if self.continues(second) and (first[0] != second[0] or (first[1] ^ second[1]) & nal.TYPE_MASK):
-            return 0.5
-        return 0.0
 
     def claimed_header(self, payload: bytes) -> bytes:
         return self.header(bytes([payload[0] & ~nal.FORBIDDEN_BIT, payload[1] & ~_FU_RESERVED_BIT]))
 
-    def header_guesses(self, claimed: bytes, neighbours: Iterable[bytes]) -> Iterator[bytes]:
-        if claimed[-1] & nal.TYPE_MASK in _PLAUSIBLE_TYPES:
-            yield claimed
-        for neighbour in neighbours:
-            if len(neighbour) == 2:
-                for flags in (0, nal.FU_START, nal.FU_END):
-                    yield bytes([neighbour[0] & ~nal.FORBIDDEN_BIT, neighbour[1] & nal.TYPE_MASK | flags])
+    def is_plausible(self, header: bytes) -> bool:
+        return header[-1] & nal.TYPE_MASK in _PLAUSIBLE_TYPES
 
     def is_too_long(self, header: bytes, payload_bytes: int) -> bool:
         return header[0] & nal.TYPE_MASK in _SHORT_TYPES and payload_bytes > _SHORT_BYTES
 
-    def header_penalty(self, header: bytes) -> float:
-        return 1.0 if len(header) == 1 else 0.0
 
-
-PAYLOADS: PayloadFormat = H264Payloads()
+PAYLOADS: PayloadFormat = H264Payloads(SYNTAX)

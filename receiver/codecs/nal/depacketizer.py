@@ -1,4 +1,4 @@
-"""RTP payloads become NAL units (RFC 6184, 5.6 to 5.8), damaged and cut ones included.
+"""RTP payloads become NAL units (RFC 6184, 5.6 to 5.8; RFC 7798, 4.4), damaged and cut ones included.
 
 Senders' quirks that are put up with: a fragment that both starts and ends; a start or end bit that is never set, or
 always; empty fragments and aggregates; nested aggregates; start codes and trailing zeros in any payload.
@@ -11,17 +11,15 @@ import re
 from dataclasses import replace
 
 from receiver.codecs.coded import Span, Unit
+from receiver.codecs.nal.syntax import FORBIDDEN_BIT, FU_END, FU_START, NalSyntax
 from receiver.packets.packet import Packet
+from wire.annex_b import START_CODE
 from wire.datagram import SUM_MODULUS, word_sum
-from wire.h264 import nal
 
 MAX_NAL_BYTES = 32 << 20  # an uncompressed 4K picture has 12 MB
 MAX_DAMAGED_FRAGMENTS = 1024  # in one NAL unit; nothing after so many is of use
 _MAX_NESTING = 3
-_WRAPPED_FRAGMENT = re.compile(rb"\0\0\0?\x01(?=[\x1c\x3c\x5c\x7c])")
 _LEADING_START_CODE = re.compile(rb"[\0\x20\x40\x60]\0+\x01")  # its first zero may have been given an NRI
-_RESERVED_TYPES = (0, 30, 31)
-_INTERLEAVED_TYPES = (nal.STAP_B, nal.MTAP16, nal.MTAP24, nal.FU_B)
 
 
 def _moved(span: Span, by: int, size: int) -> Span:
@@ -52,12 +50,13 @@ def _part(unit: Unit, start: int, end: int) -> Unit:
 
 def _without_f_bit(data: bytes) -> bytes:
     """libavcodec would skip the unit."""
-    return bytes([data[0] & ~nal.FORBIDDEN_BIT]) + data[1:]
+    return bytes([data[0] & ~FORBIDDEN_BIT]) + data[1:]
 
 
 class Depacketizer:
-    def __init__(self, keep_damaged: bool) -> None:
+    def __init__(self, syntax: NalSyntax, keep_damaged: bool) -> None:
         self.interleaved_packets = 0
+        self._syntax = syntax
         self._keep_damaged = keep_damaged
         self._open: Unit | None = None  # a fragmented one
         self._fragments = bytearray()
@@ -89,19 +88,21 @@ class Depacketizer:
                 self._restarts = True
                 self._forget_habits()
         if payload and not unusable:
-            if not payload[0] and not packet.damage and (found := _WRAPPED_FRAGMENT.match(payload)):
-                payload = payload[found.end() :]
-            nal_type = payload[0] & nal.TYPE_MASK
-            if nal_type == nal.FU_A:
+            syntax = self._syntax
+            nal_type = syntax.type_of(payload)
+            if nal_type in syntax.wrapper_types and not packet.damage:
+                payload = syntax.unwrap(payload)
+                nal_type = syntax.type_of(payload)
+            if nal_type == syntax.fragment_type:
                 self._add_fragment(packet, payload)
-            elif nal_type in _INTERLEAVED_TYPES:
+            elif nal_type in syntax.suspect_types and syntax.is_interleaved(payload):
                 self.interleaved_packets += 1
-                self._in_orphan = nal_type == nal.FU_B
+                self._in_orphan = True
             else:
                 if self._open:
                     self._close(complete=True)
                 self._in_orphan = False
-                if payload[0] & nal.FORBIDDEN_BIT:
+                if payload[0] & FORBIDDEN_BIT:
                     self._add_blamed(packet, payload)
                 else:
                     self._emit(self._unit(packet, payload, _span(packet, 0, 0) if packet.damage else ()))
@@ -135,46 +136,49 @@ class Depacketizer:
         """An aggregate has the F bit if any of its units has (RFC 6184, 5.7), and then the others are sound."""
         first = len(self._units)
         self._emit(self._unit(packet, _without_f_bit(payload), _span(packet, 0, 0)))
-        if any(unit.data[0] & nal.FORBIDDEN_BIT for unit in self._units[first:]):
+        if any(unit.data[0] & FORBIDDEN_BIT for unit in self._units[first:]):
             for unit in self._units[first:]:
-                unit.spans = unit.spans if unit.data[0] & nal.FORBIDDEN_BIT else ()
+                unit.spans = unit.spans if unit.data[0] & FORBIDDEN_BIT else ()
                 unit.data = _without_f_bit(unit.data)
 
     def _starts_unit(self, packet: Packet, flags: int) -> bool:
-        unit, nal_type = self._open, flags & nal.TYPE_MASK
+        unit = self._open
+        nal_type = flags & self._syntax.type_mask
         if not unit:
-            unmarked = not self._ever_set & nal.FU_START and self._restarts and nal_type in (nal.SPS, nal.AUD)
-            return bool(flags & nal.FU_START or unmarked or not (self._lost or self._restarts or self._in_orphan))
-        if not flags & nal.FU_START:
-            return self._ended and not self._ever_set & nal.FU_START
-        alike = nal_type == self._fragments[0] & nal.TYPE_MASK and packet.timestamp == unit.timestamp
-        return bool(self._ever_clear & nal.FU_START or self._ended or not alike)
+            unmarked = not self._ever_set & FU_START and self._restarts and nal_type in self._syntax.opening_types
+            return bool(flags & FU_START or unmarked or not (self._lost or self._restarts or self._in_orphan))
+        if not flags & FU_START:
+            return self._ended and not self._ever_set & FU_START
+        alike = nal_type == self._syntax.type_of(self._fragments) and packet.timestamp == unit.timestamp
+        return bool(self._ever_clear & FU_START or self._ended or not alike)
 
     def _add_fragment(self, packet: Packet, payload: bytes) -> None:
-        if len(payload) < 2:
+        syntax = self._syntax
+        skipped = syntax.header_bytes + 1
+        if len(payload) < skipped:
             return
-        flags = payload[1]
+        flags = payload[skipped - 1]
         self._ever_set |= flags
         self._ever_clear |= ~flags
         if self._starts_unit(packet, flags):
             self._close(complete=True)
             self._open = self._unit(packet, b"", ())
             self._in_orphan = False
-            self._fragments = bytearray([payload[0] & nal.REF_IDC_MASK | flags & nal.TYPE_MASK])
+            self._fragments = bytearray(syntax.with_type(payload, flags & syntax.type_mask))
         if not (unit := self._open):
-            self._in_orphan = not flags & nal.FU_END
-            if flags & nal.TYPE_MASK in (nal.SLICE, nal.IDR) or self._sends_start_codes:
+            self._in_orphan = not flags & FU_END
+            if flags & syntax.type_mask in syntax.slice_types or self._sends_start_codes:
                 self._units.append(self._unit(packet, b"", ()))
             return
         if packet.damage:
-            unit.spans += _span(packet, 2, len(self._fragments))
+            unit.spans += _span(packet, skipped, len(self._fragments))
             unit.damaged_packets += 1
         unit.marker = packet.marker
         unit.repaired |= packet.repaired
         unit.last_seq = packet.seq
-        self._fragments += payload[2:]
-        self._ended = bool(flags & nal.FU_END)
-        if self._ended and (self._ever_clear & nal.FU_END or packet.marker):
+        self._fragments += payload[skipped:]
+        self._ended = bool(flags & FU_END)
+        if self._ended and (self._ever_clear & FU_END or packet.marker):
             self._close(complete=True)
         elif len(self._fragments) > MAX_NAL_BYTES or unit.damaged_packets >= MAX_DAMAGED_FRAGMENTS:
             self._close(complete=False)
@@ -189,7 +193,7 @@ class Depacketizer:
             self._emit(unit)
 
     def _emit(self, unit: Unit) -> None:
-        if unit.data[0] & nal.TYPE_MASK != nal.STAP_A and not self._has_start_codes(unit):
+        if self._syntax.type_of(unit.data) != self._syntax.aggregate_type and not self._has_start_codes(unit):
             self._units.append(unit)
             return
         parts = self._unwrapped(unit, _MAX_NESTING)
@@ -206,7 +210,7 @@ class Depacketizer:
         self._units += parts
 
     def _unwrapped(self, unit: Unit, depth: int) -> list[Unit]:
-        if unit.data[0] & nal.TYPE_MASK == nal.STAP_A:
+        if self._syntax.type_of(unit.data) == self._syntax.aggregate_type:
             parts = self._aggregated(unit)
         elif self._has_start_codes(unit):
             parts = _split(unit)
@@ -216,15 +220,16 @@ class Depacketizer:
 
     def _has_start_codes(self, unit: Unit) -> bool:
         """In a damaged unit, one is more likely made by a flip, unless this sender is known for them."""
-        found = nal.START_CODE in unit.data
-        if found and not unit.spans and (nal_type := unit.data[0] & nal.TYPE_MASK) != nal.STAP_A:
-            if nal_type in _RESERVED_TYPES and not _LEADING_START_CODE.match(unit.data):
+        found = START_CODE in unit.data
+        if found and not unit.spans and (nal_type := self._syntax.type_of(unit.data)) != self._syntax.aggregate_type:
+            if nal_type in self._syntax.reserved_types and not _LEADING_START_CODE.match(unit.data):
                 return False  # to be ignored (RFC 6184, 5.4), and its bytes need not be escaped
             self._sends_start_codes = True
         return found and self._sends_start_codes
 
     def _aggregated(self, unit: Unit) -> list[Unit]:
-        parts, at = [], 1
+        parts = []
+        at = self._syntax.header_bytes
         while at + 2 < len(unit.data):
             start, at = at + 2, at + 2 + int.from_bytes(unit.data[at : at + 2])
             if at > start:
@@ -236,10 +241,10 @@ class Depacketizer:
 
 def _split(unit: Unit) -> list[Unit]:
     parts, start = [], 0
-    for piece in unit.data.split(nal.START_CODE):
+    for piece in unit.data.split(START_CODE):
         if size := len(piece.rstrip(b"\0")):
             parts.append(_part(unit, start, start + size))
-        start += len(piece) + len(nal.START_CODE)
+        start += len(piece) + len(START_CODE)
     if parts:
         parts[-1].complete = unit.complete
     return parts

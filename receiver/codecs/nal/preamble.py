@@ -5,16 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from receiver.codecs.coded import Unit
-from wire.h264.parameter_sets import MAX_SET_BYTES
 
+MAX_SET_BYTES = 16_384  # neither codec keeps a longer one
 MAX_SEI = 8
 MAX_SEI_BYTES = 4096
-MAX_SETS = 32 + 256  # one for each id of an SPS and a PPS
+MAX_SETS = 32 + 256  # one for each id of H.264's SPS and PPS; H.265 has fewer
 
 
 @dataclass(slots=True)
 class Preamble:
     sei: tuple[bytes, ...] = ()
+    follows_end_of_sequence: bool = False
     _described: tuple[bytes, ...] = ()
     _since_gap: tuple[Unit, ...] = ()
     _before_gap: tuple[Unit, ...] = ()

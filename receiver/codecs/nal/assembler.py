@@ -1,6 +1,6 @@
 """NAL units become pictures.
 
-Intact slice headers decide where a picture ends (7.4.1.2.4), since senders get markers and timestamps wrong. Those two
+Intact slice headers decide where a picture ends, since senders get markers and timestamps wrong. Those two
 are believed only for as long as they have agreed with the headers, and only where a header is damaged or missing, or
 to hand a live picture on without waiting for the next.
 """
@@ -13,10 +13,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from receiver.codecs.coded import CodedPicture, CodedSlice, Span, Unit
-from receiver.codecs.h264.preamble import Preamble
+from receiver.codecs.nal.preamble import Preamble
+from receiver.codecs.nal.syntax import NalSyntax, Role, SliceIdentity
 from wire import rtp
-from wire.h264 import nal
-from wire.h264.parameter_sets import ParameterSets, SliceIdentity
 
 MAX_PICTURE_BYTES = 32 << 20
 MAX_PICTURE_SLICES = 65_536  # above one for each macroblock of a 4K picture
@@ -24,25 +23,24 @@ MAX_DAMAGED_SLICES = 512  # in a picture; each costs the worker a search for its
 MAX_EARLY_BYTES, MAX_EARLY_UNITS = 16 << 20, 16_384  # kept until their parameter sets come
 MAX_EARLY_LIVE_SECONDS = 0.2
 HEADER_BYTES = 24  # damage further in cannot touch what identifies a slice
-_TRAILERS = (nal.END_OF_SEQUENCE, nal.END_OF_STREAM, nal.FILLER)  # one may end the access unit, and so bear its marker
 _AGREEMENTS = 2  # so many pictures in a row, and markers are believed
-_FRAME_NUM_PERIOD = 15  # so many lost packets, and another picture may have the same frame_num
 _PROBATION = 300  # pictures for which a wrong marker or timestamp is held against the sender
 
 
 class Assembler:
-    def __init__(self, eager: bool) -> None:
+    def __init__(self, syntax: NalSyntax, eager: bool) -> None:
         """If `eager`, a believable marker ends the picture at once."""
-        self.sets = ParameterSets()
+        self.sets = syntax.new_sets()
         self.unknown_slices = 0  # their parameter sets had not come
         self.partitioned_slices = 0
+        self._syntax = syntax
         self._eager = eager
         self._picture: CodedPicture | None = None
         self._identity: SliceIdentity | None = None  # of the latest intact slice, even if its picture is handed on
         self._claimed: SliceIdentity | None = None  # by the open picture's latest slice that could be read at all
         self._after_damage = False
         self._restamped = False  # the timestamp has changed within this picture
-        self._starts: dict[int, bytes] = {}  # its intact slices, by first_mb_in_slice
+        self._starts: dict[int, bytes] = {}  # its intact slices, by where they start
         self._bytes = 0
         self._damaged_slices = 0
         self._timestamp: int | None = None
@@ -88,23 +86,25 @@ class Assembler:
         if unit.lost_before or unit.restarts:
             self._note_gap(unit.lost_before)
             self._restarts |= unit.restarts
-        nal_type = unit.data[0] & nal.TYPE_MASK if unit.data else nal.SLICE
-        if nal_type in (nal.SLICE, nal.IDR):
+        role = self._syntax.role_of(unit.data) if unit.data else Role.SLICE
+        if role is Role.SLICE:
             self._add_slice(unit)
         elif unit.spans or not unit.complete:
             self._note_gap(1)  # it may have been a slice
-        elif nal_type in (nal.SPS, nal.PPS):
+        elif role is Role.PARAMETER_SET:
             self.sets.add(unit.data)
             self._preamble.add_set(unit)
-            if self._early and self.sets.pps:
+            if self._early and self.sets.has_pps:
                 self._replay_early()
-        elif nal_type == nal.SEI:
+        elif role is Role.SEI:
             self._preamble.add_sei(unit)
-        elif nal.PARTITION_A <= nal_type <= nal.PARTITION_C:
+        elif role is Role.PARTITION:
             self.partitioned_slices += 1
-        elif nal_type in _TRAILERS and unit.marker and self._picture and not self._lost:
-            self._marked = True
-            self._end_at_marker(self._picture)
+        elif role is not Role.IGNORED:
+            self._preamble.follows_end_of_sequence |= role is Role.END_OF_SEQUENCE
+            if unit.marker and self._picture and not self._lost:
+                self._marked = True
+                self._end_at_marker(self._picture)
 
     def _note_gap(self, packets: int) -> None:
         self._lost += packets
@@ -128,9 +128,12 @@ class Assembler:
         self._picture = None
 
     def _add_slice(self, unit: Unit) -> None:
+        identity = self.sets.identify_after(self._slice_just_before(), unit.data) if unit.data else None
+        if identity and identity.picture is None:
+            unit = replace(unit, data=b"", spans=())
+            identity = None
         sound = bool(unit.data) and not (unit.spans and unit.spans[0].start < HEADER_BYTES)
-        identity = self.sets.identify(unit.data) if unit.data else None
-        if not self.sets.pps or (sound and identity is None):
+        if not self.sets.has_pps or (sound and identity is None):
             self._keep_early(unit)
             return
         if sound and identity and self._is_out_of_place(unit, identity):
@@ -157,6 +160,13 @@ class Assembler:
         self._append(picture, unit, identity.first_mb if sound and identity else -1)
         if unit.marker:
             self._end_at_marker(picture)
+
+    def _slice_just_before(self) -> SliceIdentity | None:
+        picture = self._picture
+        if not picture or not picture.slices or self._lost or self._restarts:
+            return None
+        last = picture.slices[-1]
+        return self._identity if last.complete and last.first_mb >= 0 else None
 
     def _end_at_marker(self, picture: CodedPicture) -> None:
         if self._eager and self._marker_credit >= _AGREEMENTS and not self._awaits_field(picture):
@@ -202,7 +212,8 @@ class Assembler:
         if starts and not moved and not self._restarts:
             self._timestamp_credit = -_PROBATION
         if self._lost or self._restarts or self._after_damage or unit.spans:
-            return starts or (moved and self.timestamps_hold and self._lost >= _FRAME_NUM_PERIOD and not self._restarts)
+            may_alias = self._lost >= self._syntax.packets_to_alias and not self._restarts
+            return starts or (moved and self.timestamps_hold and may_alias)
         if moved and not starts and not self._restamped:  # once may be damage that no checksum caught
             self._timestamp_credit = 0 if self._timestamp_credit >= _AGREEMENTS else -_PROBATION
             self._restamped = True
@@ -242,6 +253,7 @@ class Assembler:
             lost_before=self._lost,
             restarts=self._restarts,
             sei=self._preamble.sei,
+            follows_end_of_sequence=self._preamble.follows_end_of_sequence,
             received_sets=self._preamble.sets_for(unit.timestamp if self.timestamps_hold else None),
             first_seq=unit.first_seq,
         )
@@ -260,7 +272,7 @@ class Assembler:
             self._field_ticks = self._ticks_into_picture(unit)
         if not picture.is_identified:
             picture.timestamp = unit.timestamp
-        picture.pps_id = identity.pps.pic_parameter_set_id
+        picture.pps_id = identity.pps_id
         picture.bidirectional = identity.bidirectional
         self._identity = identity
         self._starts[identity.first_mb] = unit.data
@@ -289,10 +301,12 @@ class Assembler:
             self._restarts = False
 
     def _keep_early(self, unit: Unit) -> None:
-        """Only a run from the very start of an IDR picture is worth decoding late; live, only a short one."""
+        """Only a run from the very start of a keyframe is worth decoding late; live, only a short one."""
         self.unknown_slices += 1
-        starts_idr = nal.nal_type(unit.data) == nal.IDR and unit.data[1:2] >= b"\x80"
-        if self._identity is None and (self._early or starts_idr):
+        at = self._syntax.header_bytes
+        is_first = unit.data[at : at + 1] >= b"\x80"  # in both codecs the first bit says so
+        starts_keyframe = is_first and self._syntax.is_keyframe(unit.data)
+        if self._identity is None and (self._early or starts_keyframe):
             self._early.append(replace(unit, damaged_packets=0))
             self._early_bytes += len(unit.data)
             self._lost = 0
