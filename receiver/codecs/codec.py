@@ -27,6 +27,13 @@ class Format(NamedTuple):
     most_reorder_depth: int  # what always suffices
 
 
+class ReferenceSet(NamedTuple):
+    """The pictures that must have been decoded before a picture."""
+
+    short_term: tuple[int, ...]  # their order counts
+    missing: int  # how many, long-term ones included, never came and have not been missed before
+
+
 class Header(NamedTuple):
     """What a picture's slice header says of its place in the stream."""
 
@@ -37,12 +44,17 @@ class Header(NamedTuple):
     order: int  # picture order count
     resets_order: bool
     order_period: int  # after which the coded count wraps; 0 if it only follows from frame_num
-    frame_num: int
-    frame_num_gap: int  # values passed over since the picture before, modulo the period
-    frame_num_period: int
     allows_gaps: bool  # the sender may leave reference pictures out on purpose
     starts_refresh: bool  # it is a recovery point: decoding from here becomes exact
     lacks_field: bool  # it is one field, and the other may have been lost
+    # H.264 numbers its reference pictures.
+    frame_num: int = 0
+    frame_num_gap: int = 0  # values passed over since the picture before, modulo the period
+    frame_num_period: int = 0
+    # H.265 names them instead.
+    reference_set: ReferenceSet | None = None
+    is_output: bool = True  # otherwise it is decoded, but not shown
+    is_discarded: bool = False  # a leading picture whose references the stream does not have: it is not even decoded
 
 
 class Prediction(NamedTuple):

@@ -9,11 +9,18 @@ from receiver.codecs.coded import NO_LOSS, CodedPicture, Loss
 from receiver.timing.cadence import Cadence, Interval
 from receiver.timing.habits import Habits
 from receiver.timing.losses import Evidence, judge
+from receiver.timing.order_losses import judge_by_order
 from receiver.timing.picture import Picture
 from receiver.timing.set_doubts import SetDoubts
 from wire.errors import UnsupportedError
 
 _UNKNOWN_LOSS = 16  # packets; an Annex B file does not say how much is missing from it
+
+
+def _shows_gap(header: Header | None) -> bool:
+    if header is None:
+        return False
+    return bool(header.reference_set.missing if header.reference_set else header.frame_num_gap)
 
 
 class Account:
@@ -61,8 +68,12 @@ class Account:
             self._packets += 1
             self.useless_pictures += 1
             return None
-        self._number += 1
         header = self._reader.read(coded)
+        if header and header.is_discarded:
+            self._sets = self._sets.after(self._number, coded, header, may_be_lost=False)
+            self._last = self._last and coded
+            return None
+        self._number += 1
         loss = self._loss(coded, header)
         self._sets = self._sets.after(self._number, coded, header, self._may_hold_sets(coded, header, loss))
         doubted = self._sets.doubted
@@ -121,9 +132,13 @@ class Account:
     def _loss(self, coded: CodedPicture, header: Header | None) -> Loss:
         if self._restarts:
             return Loss(took_references=True, may_hide_keyframe=True, restarts=True)
-        if self._last is None or not (self._packets or (header and header.frame_num_gap)):
+        if self._last is None or not (self._packets or _shows_gap(header)):
             return NO_LOSS
-        loss = judge(self._evidence(coded, header))
+        evidence = self._evidence(coded, header)
+        if header and header.reference_set and not header.is_keyframe:
+            loss = judge_by_order(evidence, self._habits.orders(self._cadence.may_reorder))
+        else:
+            loss = judge(evidence)
         return loss._replace(left_fragments=True) if self.useless_pictures else loss
 
     def _evidence(self, coded: CodedPicture, header: Header | None) -> Evidence:

@@ -11,6 +11,7 @@ from collections import deque
 from receiver.codecs.codec import Header
 from receiver.codecs.coded import CodedPicture
 from receiver.timing.cadence import WINDOW, Cadence, Interval
+from receiver.timing.order_losses import Orders
 
 PROBATION = 150  # pictures for which an irregularity is held against the sender
 _SIZES = 32  # pictures whose packets are remembered
@@ -23,6 +24,7 @@ class Habits:
         self._sizes: deque[int] = deque(maxlen=_SIZES)
         self._orders: deque[int] = deque(maxlen=WINDOW)  # since the count was last reset
         self._order_step = 0
+        self._last_order: int | None = None  # even if pictures with no intact header came after it
         self._pictures = 0
         self._has_non_references = False
         self._has_b_pictures = False
@@ -30,6 +32,7 @@ class Habits:
         self._odd_clock_until = 0
         self._odd_order_until = 0
         self._odd_frame_num_until = 0
+        self._odd_step_until = 0
 
     def copy(self) -> Habits:
         twin = copy.copy(self)
@@ -55,6 +58,19 @@ class Habits:
 
     def has_only_references(self, header: Header) -> bool:
         return not self._has_non_references and (self._pictures >= _SETTLED or not header.order_period)
+
+    def orders(self, may_reorder: bool) -> Orders | None:
+        """None before the first intact header."""
+        if self._last_order is None:
+            return None
+        is_reordered = may_reorder or self._has_b_pictures
+        is_odd = self._pictures < (self._odd_order_until if is_reordered else self._odd_step_until)
+        return Orders(
+            recent=tuple(self._orders) or (self._last_order,),
+            step=self._order_step,
+            is_reordered=is_reordered,
+            is_regular=not is_odd and (self.clock_is_regular or not is_reordered),
+        )
 
     def order_continues(self, header: Header, interval: Interval) -> bool | None:
         """Whether the order count has kept step with the timestamps. None unless it always did."""
@@ -89,7 +105,10 @@ class Habits:
         if header.frame_num_gap:
             self._odd_frame_num_until = until
         if self._orders and not header.resets_order:
-            self._order_step = math.gcd(self._order_step, header.order - self._orders[-1])
+            step = header.order - self._orders[-1]
+            if self._order_step not in (0, step):
+                self._odd_step_until = until
+            self._order_step = math.gcd(self._order_step, step)
         if interval.steps is None or not cadence.is_settled:
             return
         is_out_of_step = self._keeps_step(header, interval) is False
@@ -105,5 +124,6 @@ class Habits:
             self._orders.clear()
         if header:
             self._orders.append(header.order)
+            self._last_order = header.order
             self._has_non_references |= not header.is_reference
             self._has_b_pictures |= header.is_bidirectional

@@ -8,6 +8,8 @@
 | frame_num        | how many reference pictures                       | when it wraps, or a keyframe resets it      |
 | order count      | whether a keyframe has reset it                   | when it wraps, or only follows from frame_num |
 
+H.265 has no frame_num, and `order_losses.py` makes up for that.
+
 The counts are the likeliest. `took_references` and `may_hide_keyframe`, on which the marks rest, err towards yes.
 """
 
@@ -46,7 +48,7 @@ class Evidence(NamedTuple):
 def judge(evidence: Evidence) -> Loss:
     header = evidence.header
     if header is None or header.is_keyframe:
-        pictures = _count_without_frame_num(evidence)
+        pictures = count_without_frame_num(evidence)
         return Loss(at_most=evidence.packets, pictures=pictures, references=pictures)
 
     gap = header.frame_num_gap
@@ -58,7 +60,7 @@ def judge(evidence: Evidence) -> Loss:
     elif evidence.unread and evidence.by_clock is None:
         pictures = max(gap - evidence.unread, 0)
     elif evidence.unread or evidence.skips_frame_num:
-        pictures = _count_without_frame_num(evidence)
+        pictures = count_without_frame_num(evidence)
         took_keyframe = may_hide_keyframe and evidence.order_continues is False
     else:
         took_keyframe = may_hide_keyframe and _took_keyframe(evidence, header)
@@ -109,7 +111,7 @@ def _believed_clock(evidence: Evidence) -> int | None:
     return None
 
 
-def _count_without_frame_num(evidence: Evidence) -> int:
+def count_without_frame_num(evidence: Evidence) -> int:
     if (count := _believed_clock(evidence)) is not None:
         return count
     return min(evidence.by_clock or 0, evidence.by_size)
@@ -137,7 +139,7 @@ def _count(evidence: Evidence, header: Header, took_keyframe: bool) -> int:
     if gap > evidence.packets:  # frame_num is wrong
         return by_clock or 0
     if not evidence.all_references:
-        return max(gap, _count_without_frame_num(evidence))
+        return max(gap, count_without_frame_num(evidence))
     # frame_num is exact but for its wraps, which the other evidence only has to count.
     # With no timestamps to make room for them, a jump of the sequence numbers may be just that.
     roughly = min(evidence.by_size, evidence.room or 0) if by_clock is None else by_clock
