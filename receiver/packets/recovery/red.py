@@ -73,6 +73,8 @@ def _speaks_for_red(payload: bytes) -> bool | None:
     inner = blocks[-1].payload
     if not (payloads := FORMATS.get(classify(inner) or "")):
         return None if not inner or ulpfec.parse(inner) else False
+    if classify(payload) not in (None, payloads.name, *payloads.variants):  # an HEVC fragment reads as RED of H.264
+        return False
     if _is_plain_fragment(payload, payloads) or not inner[0] or not payloads.carries_video(inner):
         return None
     return True
