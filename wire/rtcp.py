@@ -12,8 +12,15 @@ from typing import NamedTuple
 from wire import rtp
 from wire.errors import MalformedError
 
-_SR, _RR, _SDES, _BYE, _TRANSPORT_FEEDBACK, _PAYLOAD_FEEDBACK = 200, 201, 202, 203, 205, 206
-_NACK_FORMAT, _PLI_FORMAT, _FIR_FORMAT = 1, 1, 4
+_SR = 200
+_RR = 201
+_SDES = 202
+_BYE = 203
+_TRANSPORT_FEEDBACK = 205
+_PAYLOAD_FEEDBACK = 206
+_NACK_FORMAT = 1
+_PLI_FORMAT = 1
+_FIR_FORMAT = 4
 _CNAME = 1
 _MAX_COUNT = 31
 _NACK_MASK_BITS = 16
@@ -114,7 +121,8 @@ def parse(data: bytes) -> list[Message]:
     try:
         while at < len(data):
             first, kind, words = _HEADER.unpack_from(data, at)
-            start, at = at + _HEADER.size, at + _HEADER.size + 4 * words
+            start = at + _HEADER.size
+            at = start + 4 * words
             if first & 0xC0 != rtp.VERSION_BITS or at > len(data):
                 raise MalformedError("an RTCP packet's lengths do not add up to its datagram's")
             end = at - data[at - 1] if first & rtp.PADDING_BIT else at
@@ -191,7 +199,8 @@ def _build_message(message: Message) -> bytes:
         case SourceDescription(ssrc, cname):
             return _packet(_SDES, 1, _WORD.pack(ssrc) + bytes((_CNAME,)) + _build_text(cname) + b"\0")
         case Goodbye(ssrcs, reason):
-            return _packet(_BYE, len(ssrcs), b"".join(map(_WORD.pack, ssrcs)) + _build_text(reason) * bool(reason))
+            text = _build_text(reason) if reason else b""
+            return _packet(_BYE, len(ssrcs), b"".join(map(_WORD.pack, ssrcs)) + text)
         case Nack(ssrc, media_ssrc, seqs):
             return _packet(_TRANSPORT_FEEDBACK, _NACK_FORMAT, _FEEDBACK.pack(ssrc, media_ssrc) + _build_nack(seqs))
         case PictureLoss(ssrc, media_ssrc):

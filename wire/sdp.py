@@ -16,8 +16,9 @@ from wire.errors import MalformedError, UnsupportedError
 MAX_BYTES = 256 << 10  # a browser's offer, the longest kind, has about 10 KiB
 MAX_PARAMETER_SETS = 32 + 256  # as many as there are ids
 
-_SPS, _PPS = 7, 8
-_MPEG_TS_PAYLOAD_TYPE, _LAST_STATIC_PAYLOAD_TYPE = 33, 34
+_SPS = 7
+_PPS = 8
+_MPEG_TS_PAYLOAD_TYPE = 33
 _ENCODING_NAMES = {"H265": "HEVC (H.265)", "HEVC": "HEVC (H.265)", "MP2T": "MPEG-TS"}
 _LINE = re.compile(r"([a-z])\s*=\s*(.*)", re.IGNORECASE)
 _MEDIA = re.compile(r"(\S+)\s+([0-9]{1,9})(?:/[0-9]+)?\s+(\S+)(.*)")
@@ -150,12 +151,13 @@ def _read_video(session: _Section, section: _Section) -> VideoDescription:
     listed = [int(word) for word in media[4].split() if _NUMBER.fullmatch(word)]
     chosen = [number for number, name in names.items() if name in ("H264", "H.264")]
     if not chosen:  # with no rtpmap, a dynamic type may well be H.264: the packets will tell
-        chosen = [number for number in listed if number > _LAST_STATIC_PAYLOAD_TYPE and number not in names]
+        chosen = [number for number in listed if number >= rtp.FIRST_DYNAMIC_TYPE and number not in names]
     elif not set(chosen) & set(listed):  # the two lines disagree, so take either
         chosen += [number for number in listed if number not in names]
     if not (chosen := [number for number in dict.fromkeys(chosen) if number < 128]):
-        found = [*names.values(), *["MP2T"] * (_MPEG_TS_PAYLOAD_TYPE in listed)] or [f"payload type{media[4][:20]}"]
-        raise UnsupportedError(f"the SDP's video is {_ENCODING_NAMES.get(found[0], found[0][:40])}, not H.264")
+        static = "MP2T" if _MPEG_TS_PAYLOAD_TYPE in listed else f"payload type{media[4][:20]}"
+        found = next(iter(names.values()), static)
+        raise UnsupportedError(f"the SDP's video is {_ENCODING_NAMES.get(found, found[:40])}, not H.264")
 
     formats = section.by_payload_type("fmtp")
     parameters = {number: _format_parameters(formats.get(number, "")) for number in chosen}

@@ -15,7 +15,8 @@ from wire.errors import InputError, UnsupportedError
 from wire.sdp import VideoDescription
 
 # After the first stream is found, others have this long to show themselves before one is played.
-SURVEY_SECONDS, SURVEY_PACKETS = 2.0, 5000
+SURVEY_SECONDS = 2.0
+SURVEY_PACKETS = 5000
 MAX_HELD_BYTES = 32 << 20  # until a stream is chosen; several times the survey's packets at an ordinary MTU
 _HELD_OVERHEAD_BYTES = 300
 _MAX_NAMED = 8
@@ -46,7 +47,8 @@ class CapturedVideo:
         return found
 
     def __iter__(self) -> Iterator[Datagram]:
-        finder, held = self._finder, self._held
+        finder = self._finder
+        held = self._held
         chosen = self._choose()
         for datagram, target in self._packets:
             source = finder.add(datagram, target)
@@ -67,7 +69,8 @@ class CapturedVideo:
                 yield datagram
 
     def _survey(self) -> None:
-        finder, held_bytes = self._finder, 0
+        finder = self._finder
+        held_bytes = 0
         deadline: tuple[float, int] | None = None
         for datagram, target in self._packets:
             self._held.append((datagram, target, finder.add(datagram, target)))

@@ -23,9 +23,11 @@ from wire.sdp import VideoDescription
 from wire.urls import join_address
 
 # Whichever comes first, since some captures' times are not real.
-JUDGE_AFTER_SECONDS, JUDGE_AFTER_PACKETS = 0.5, 1000
+JUDGE_AFTER_SECONDS = 0.5
+JUDGE_AFTER_PACKETS = 1000
 # The last packets of a sender may come after the first of its successor, by this much.
-OVERLAP_SECONDS, OVERLAP_PACKETS = 0.1, 8
+OVERLAP_SECONDS = 0.1
+OVERLAP_PACKETS = 8
 MAX_SOURCES = 4096
 MAX_STREAMS = 1000
 

@@ -36,12 +36,13 @@ class _Table(NamedTuple):
 
 
 def _advance(register: int) -> int:
-    return register >> 1 ^ _POLYNOMIAL * (register & 1)
+    return register >> 1 ^ _POLYNOMIAL if register & 1 else register >> 1
 
 
 @functools.cache
 def _table(size: int) -> _Table:
-    syndromes, register = [], 1
+    syndromes = []
+    register = 1
     for _ in range(8 * size):
         register = _advance(register)
         syndromes.append(register)
@@ -97,7 +98,8 @@ def _pairs(syndrome: int, size: int, tag_offset: int) -> Iterator[Flips]:
 
 def _bursts(syndrome: int, size: int) -> Iterator[Flips]:
     """Run backwards, the register holds at each byte the one four-byte pattern that gives the syndrome from there."""
-    backwards, register = _byte_backwards(), syndrome
+    backwards = _byte_backwards()
+    register = syndrome
     for start in range(size - 1, -1, -1):
         register = register << 8 ^ backwards[register >> 24]
         # The burst starts in the first byte, and ends before the last one does, or just after.
@@ -111,7 +113,8 @@ def _bursts(syndrome: int, size: int) -> Iterator[Flips]:
 
 def corrections(data: bytes, tag_offset: int, thorough: bool = True) -> list[Correction]:
     """One flip, two flips and short bursts that satisfy the CRC, least doubtful first."""
-    size, syndrome = len(data), tag.syndrome(data, tag_offset)
+    size = len(data)
+    syndrome = tag.syndrome(data, tag_offset)
     if size > MAX_PACKET_BYTES or not syndrome:
         return []
     # The polynomial has the factor x + 1, so a syndrome tells an odd number of flips from an even one.

@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 
 from receiver.codecs.payloads import PayloadFormat
-from receiver.packets.jitter_buffer import JitterBuffer, Link
+from receiver.packets.jitter_buffer import JitterBuffer
+from receiver.packets.link import Link
 from receiver.packets.outage import PacketRate, clocks_agree
 from receiver.packets.packet import Evidence, Origin, Packet, bits_apart
 from receiver.stats import Reception
@@ -128,7 +129,7 @@ class CurrentSource:
     def rename(self, ssrc: int) -> None:
         self.ssrc = ssrc
         self.buffer.first = self.buffer.highest + 1
-        self.buffer.lost = 0
+        self.buffer.ledger.lost = 0
 
     def reception(self) -> Reception:
         buffer = self.buffer
@@ -136,6 +137,6 @@ class CurrentSource:
             ssrc=self.ssrc,
             highest_seq=max(buffer.highest, 0),
             expected=buffer.highest - buffer.first + 1,
-            lost=buffer.lost,
+            lost=buffer.ledger.lost,
             jitter=round(self._stats.jitter * rtp.CLOCK_RATE),
         )

@@ -1,40 +1,23 @@
 """Puts one source's packets in order. It waits only at a gap, and no longer than the latency.
 
-- An intact packet goes where its sequence number says. So does a damaged one whose number is the one expected. Any
-  other damaged packet is a stray.
-- A good packet whose turn has passed is handed on as late, if it is still missing or came damaged, and if it comes
-  within the time to heal.
+An intact packet goes where its sequence number says. So does a damaged one whose number is the one expected. Any other
+damaged packet is a stray. A packet whose turn has passed is the ledger's matter.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 from receiver.packets import strays
-from receiver.packets.gaps import Gap, Gaps
-from receiver.packets.history import History
-from receiver.packets.latency import Latency
-from receiver.packets.packet import Origin, Packet, are_copies, bits_apart
-from receiver.packets.resends import ResendRequests
-from receiver.settings import PipelineSettings
-from receiver.stats import Stats
+from receiver.packets.gaps import Gap
+from receiver.packets.ledger import Ledger
+from receiver.packets.link import Link
+from receiver.packets.packet import Fingerprint, Origin, Packet, are_copies, bits_apart
 from wire import rtp
 from wire.rtp import MAX_DROPOUT, MAX_MISORDER, SEQUENCE_MODULUS
 
 MAX_HELD_PACKETS = 8192  # 100 ms at 750 Mbit/s
 MAX_HELD_BYTES = 16 << 20
-MAX_RECOVERED = 1024  # packets remembered as resent or rebuilt, whose originals may yet come
-
-
-@dataclass(frozen=True)
-class Link:
-    """What outlasts a sender."""
-
-    settings: PipelineSettings
-    stats: Stats
-    latency: Latency
-    resends: ResendRequests
 
 
 class JitterBuffer:
@@ -44,8 +27,8 @@ class JitterBuffer:
         """Unless `first` starts a sequence, packets from before it are awaited too."""
         self.first = first.seq  # from which receiver reports count
         self.highest = first.seq - 1
-        self.lost = 0  # as a receiver report has it: a late packet is not lost, but a rebuilt one is (RFC 3550, 6.4.1)
-        self.gaps = Gaps(max(link.settings.heal, link.settings.latency), link.stats)
+        self.ledger = Ledger(link)
+        self.gaps = self.ledger.gaps
         self._link = link
         self._counts = link.stats.packets
         self._lowest = first.seq
@@ -56,10 +39,8 @@ class JitterBuffer:
         self._timestamp = first.timestamp  # of the highest packet that is intact
         self._held: dict[int, Packet] = {}  # in order of arrival
         self._held_bytes = 0
-        self._late: list[Packet] = []
-        self._recovered: dict[int, Origin] = {}
         self._strays = strays.Strays(self.index, self._counts)
-        self._history = History()
+        self._history = self.ledger.history
         self._lost_run = 0
 
     def index(self, seq: int) -> int:
@@ -98,30 +79,14 @@ class JitterBuffer:
 
     def add_assumed(self, packet: Packet, index: int) -> None:
         """The packet that it stands for is lost, but nothing need wait or ask for it."""
-        gap = self.gaps.get(index)
-        if index >= self._head and index not in self._held:
+        if index < self._head:
+            self.ledger.add_late_assumed(packet, index)
+        elif index not in self._held:
             self._hold(packet, index)
-        elif gap and not gap.has_damaged_copy and packet.arrival - gap.noticed < self._link.settings.heal:
-            self.gaps.forget(index)
-            self._counts["lost"] += 1
-            self._hand_on_late(packet, index)
 
     def add_past(self, packet: Packet) -> bool:
         """True if it is a latecomer or a duplicate."""
-        index = self.index(packet.seq)
-        if (gap := self.gaps.get(index)) and gap.fits(packet.timestamp):
-            self._add_late(packet, index, gap)
-        elif self._history.is_latecomer(index, packet):
-            self._history.note(index, packet)
-            self._link.stats.recovery["too_late"] += 1
-            self._note_copy(packet, index, is_too_late=True)
-            if packet.is_original:
-                self.lost -= 1
-        elif self._history.is_duplicate(index, packet):
-            self._count_duplicate(packet, index)
-        else:
-            return False
-        return True
+        return self.ledger.add_past(packet, self.index(packet.seq))
 
     def count_stale(self, packet: Packet) -> None:
         """For a packet of this source that found no place, and began no new sequence."""
@@ -147,7 +112,7 @@ class JitterBuffer:
         """Whether another intact packet has come under the same number."""
         return bool(packet.payload) and self._fingerprint(self.index(packet.seq)) not in (None, packet.fingerprint())
 
-    def _fingerprint(self, index: int) -> object:
+    def _fingerprint(self, index: int) -> Fingerprint | None:
         if (held := self._held.get(index)) and held.payload and not held.damage:
             return held.fingerprint()
         return self._history.fingerprint(index)
@@ -165,15 +130,15 @@ class JitterBuffer:
         self.first = self._lowest = index
         self.gaps.open(overtaken, self._opening)
         if self._started:
-            self._note_given_up(overtaken, packet.arrival)
-            self._add_late(packet, index, self._opening)
+            self.ledger.note_given_up(overtaken, packet.arrival)
+            self.ledger.add_late(packet, index, self._opening)
         else:
             self._head = index
             self._hold(packet, index)
 
     def _hold(self, packet: Packet, index: int) -> None:
         if (rival := self._held.get(index)) and not self._displaces(packet, rival, index):
-            self._count_duplicate(packet, index)
+            self.ledger.count_duplicate(packet, index)
             return
         self._held[index] = packet
         self._held_bytes += len(packet.data)
@@ -182,12 +147,8 @@ class JitterBuffer:
             self.gaps.open(range(self.highest + 1, index), gap)
         if packet.damage:
             self.gaps.note_damaged_copy(index, Gap(packet.arrival, self._timestamp, packet.timestamp))
-        elif packet.origin is Origin.ASSUMED:
-            self.gaps.forget(index)
-        elif self.gaps.get(index) or not packet.is_original:
-            self._note_found(packet, index, self.gaps.get(index), is_useful=True)
-            if not packet.is_original and not rival:
-                self.lost += 1
+        else:
+            self.ledger.note_in_time(packet, index, has_rival=rival is not None)
         if index > self.highest:
             self.highest = index
             if not packet.damage:
@@ -206,59 +167,6 @@ class JitterBuffer:
             self._counts["duplicate"] += 1
         return True
 
-    def _add_late(self, packet: Packet, index: int, gap: Gap) -> None:
-        if not gap.has_damaged_copy:
-            self._counts["late"] += 1
-            if packet.is_original:
-                self.lost -= 1
-        elif packet.origin is not Origin.FEC:
-            self._counts["duplicate"] += 1
-        self._history.note_late(index, packet)
-        if packet.damage:
-            self.gaps.note_damaged_copy(index, gap)
-            return
-        delay = packet.arrival - gap.noticed
-        heal = self._link.settings.heal
-        is_useful = heal > 0 and delay <= heal
-        self._note_found(packet, index, gap, is_useful)
-        self._link.stats.recovery["healed" if is_useful else "too_late"] += 1
-        if is_useful:
-            self._link.stats.heal_delays.observe(delay)
-            self._hand_on_late(packet, index)
-
-    def _hand_on_late(self, packet: Packet, index: int) -> None:
-        packet.seq = index
-        packet.is_late = True
-        self._late.append(packet)
-
-    def _note_found(self, packet: Packet, index: int, gap: Gap | None, is_useful: bool) -> None:
-        """The first good copy of a packet that was overtaken, lost or damaged."""
-        self._note_copy(packet, index, is_too_late=not is_useful)
-        if gap:
-            self.gaps.fill(index, is_useful)
-        if gap and (self._link.settings.retransmission or not gap.has_damaged_copy):
-            self._link.latency.note_filled(gap.noticed, packet.arrival - gap.noticed)
-        if not packet.is_original and not (gap and gap.has_damaged_copy):
-            self._recovered[index] = packet.origin
-            if len(self._recovered) > MAX_RECOVERED:
-                del self._recovered[next(iter(self._recovered))]
-
-    def _note_copy(self, packet: Packet, index: int, is_too_late: bool) -> None:
-        if self._link.resends.note_copy(index, packet, is_too_late):
-            self._link.stats.recovery["resent"] += 1
-        elif packet.origin is Origin.FEC:
-            self._link.stats.recovery["rebuilt"] += 1
-
-    def _count_duplicate(self, packet: Packet, index: int) -> None:
-        """A rebuilt packet and its original are one packet sent."""
-        earlier = self._recovered.pop(index, None) if packet.is_original else None
-        if earlier:
-            self.lost -= 1
-        if Origin.FEC not in (earlier, packet.origin):
-            self._counts["duplicate"] += 1
-        if not packet.damage:
-            self._link.resends.note_copy(index, packet)
-
     def _add_damaged(self, packet: Packet, index: int) -> None:
         position = self._strays.next_position(self.highest)
         rival = self._held.get(index)
@@ -267,7 +175,7 @@ class JitterBuffer:
         elif index in (self.highest + 1, position) or (self._head <= index < self.highest and not rival):
             self._hold(packet, index)
         elif index < self._head and (gap := self.gaps.get(index)) and self._looks_late(packet, index, position):
-            self._add_late(packet, index, gap)
+            self.ledger.add_late(packet, index, gap)
         elif run := self._strays.take_run_before(index, self.highest):
             for at, each in enumerate([*run, packet], index - len(run)):
                 self._hold(each, at)
@@ -304,9 +212,9 @@ class JitterBuffer:
 
     def _release_late(self, released: list[Packet]) -> None:
         """Never ahead of the packet that tells of its gap."""
-        if self._late and not self._lost_run:
-            released += self._late
-            self._late.clear()
+        if self.ledger.late and not self._lost_run:
+            released += self.ledger.late
+            self.ledger.late.clear()
 
     def _release_head(self, now: float, released: list[Packet]) -> bool:
         """False if the head must be waited for."""
@@ -320,7 +228,7 @@ class JitterBuffer:
         del self._held[self._head]
         self._held_bytes -= len(packet.data)
         if packet.origin is Origin.ASSUMED:
-            self._note_given_up(range(self._head, self._head + 1), now)
+            self.ledger.note_given_up(range(self._head, self._head + 1), now)
         else:
             self._history.note(self._head, packet)
         packet.seq = self._head
@@ -355,8 +263,10 @@ class JitterBuffer:
 
     def _next_held(self) -> int:
         """The end of the gap at the head; if nothing is held, as far as a stray may lie."""
-        near = (index for index in range(self._head, self._head + len(self._held)) if index in self._held)
-        return next(near, None) or min(self._held, default=self._head + strays.REACH)
+        for index in range(self._head, self._head + len(self._held)):  # quicker than `min` among many short gaps
+            if index in self._held:
+                return index
+        return min(self._held, default=self._head + strays.REACH)
 
     def _is_overdue(self, now: float) -> bool:
         return now >= self._patience() or self._is_overfull()
@@ -372,11 +282,6 @@ class JitterBuffer:
     def _give_up(self, indices: range, now: float) -> None:
         if gap := self.gaps.get(indices[-1]):
             self._link.latency.note_given_up(gap.noticed)
-        self._note_given_up(indices, now)
+        self.ledger.note_given_up(indices, now)
         self._lost_run += len(indices)
         self._head = indices.stop
-
-    def _note_given_up(self, indices: range, now: float) -> None:
-        self._history.note_given_up(indices, now)
-        self.gaps.give_up(indices)
-        self.lost += len(indices)

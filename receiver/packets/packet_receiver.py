@@ -12,8 +12,8 @@ from receiver.codecs.formats import DEFAULT_FORMAT
 from receiver.codecs.payloads import PayloadFormat
 from receiver.packets.header_restorer import WAIT, RtpHeaderRestorer
 from receiver.packets.integrity import Integrity
-from receiver.packets.jitter_buffer import Link
 from receiver.packets.latency import Latency
+from receiver.packets.link import Link
 from receiver.packets.packet import Origin, Packet
 from receiver.packets.recovery.router import RecoveryRouter
 from receiver.packets.resends import ResendRequests

@@ -16,7 +16,8 @@ from receiver.codecs.formats import DEFAULT_FORMAT, FORMATS
 from receiver.codecs.payload_kind import ADVICE, classify
 from receiver.packets.candidate_source import CandidateSource
 from receiver.packets.current_source import CurrentSource
-from receiver.packets.jitter_buffer import JitterBuffer, Link
+from receiver.packets.jitter_buffer import JitterBuffer
+from receiver.packets.link import Link
 from receiver.packets.packet import Packet
 from receiver.packets.takeover import RESTART_SILENCE, TakeoverRules
 from wire import rtp

@@ -61,5 +61,5 @@ class UlpfecFlows:
     def lost_fec(self, total: ulpfec.Sum, packet: Packet) -> list[tuple[int, int]]:
         """For a packet that shares the sequence: as `FecSlots.add_fec`."""
         index = self._current.buffer.index
-        covered = range(index(total.seqs[0]), index(total.seqs[0]) + (total.seqs[-1] - total.seqs[0]) % 0x10000 + 1)
+        covered = range(index(total.seqs[0]), index(total.seqs[-1]) + 1)
         return self._slots.add_fec(index(packet.seq), packet.timestamp, covered)
