@@ -124,3 +124,36 @@ def test_a_keyframe_request_ends_the_damage(clip, tmp_path):
         wait_for(healed)
         assert re.search(r"[1-9]\d* keyframe requests.*round trip", sender.finish(signal.SIGINT))
         path.finish()
+
+
+def test_ffmpeg_behind_protect_is_healed_with_no_wait_and_recorded_exactly(tmp_path):
+    def first_healed():
+        """A trusted frame that follows a concealed one, with no keyframe between them."""
+        damaged = False
+        for index, record in enumerate(path.records()):
+            if record["keyframe"]:
+                damaged = False
+            if record["state"] != "intact":
+                damaged = True
+            elif damaged and not record["inherits_damage"]:
+                return index
+        return None
+
+    clip = write_clip(tmp_path / "clip.mkv", video.moving_clip(FRAMES), f"qp=18:bframes=0:keyint={FRAMES}")
+    recording = tmp_path / "recording.mkv"
+    port = free_port()
+    receiving = f"--latency 0 --feedback nack --heal 10s --output {recording}"
+    with (
+        link_and_receiver(tmp_path, "--delay 75 --loss 1% --seed 3", receiving) as path,
+        Process(*PATIENT_RTPMEND, "protect", "--listen", f"127.0.0.1:{port}", "--to", path.to) as protect,
+    ):
+        protect.expect("relaying")
+        sending = f"-v error -re -stream_loop -1 -i {clip} -c copy -bsf:v h264_mp4toannexb -f rtp -pkt_size 500"
+        with Process(program("ffmpeg"), *sending.split(), f"rtp://127.0.0.1:{port}"):
+            healed = wait_for(first_healed)
+        shown = path.finish()
+    group = slice(healed - healed % FRAMES, healed + 1)
+    sent = read_clip(clip)[: healed % FRAMES + 1]
+    assert np.array_equal(shown[healed], sent[-1])
+    assert not np.array_equal(shown[group], sent)
+    assert np.array_equal(read_clip(recording)[group], sent)

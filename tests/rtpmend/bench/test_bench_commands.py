@@ -107,6 +107,9 @@ def test_compare_gives_each_way_over_loss_the_same_bytes(clips, tmp_path):
     assert [each["bitrate"] for each in ways.values()] == [pytest.approx(700_000, rel=0.05)] * 5
     assert ways["libavcodec"]["overhead"] == 0 < ways["freeze-nack"]["overhead"] < 0.15 < ways["heal-fec"]["overhead"]
     assert ways["freeze-nack"]["frozen"] > ways["heal-nack"]["frozen"]
+    for healing in (ways["heal-nack"], ways["heal-fec"]):
+        assert healing["exact"] > ways["conceal"]["exact"]
+        assert healing["psnr"] > ways["libavcodec"]["psnr"]
     assert "4% loss in runs of 2" in done.stdout
     assert "freezing until the resend" in (tmp_path / "out.html").read_text()
 
