@@ -101,8 +101,8 @@ def test_a_frame_that_still_waits_for_its_turn_is_shown_healed():
 
 def test_the_start_of_a_stream_heals():
     packets = sent(clip())
-    first_slice = next(packet for packet in packets if packet.is_slice)
-    played = rtp.play(delayed(packets, lambda p: p is first_slice), latency=0)
+    second_fragment = [packet for packet in packets if packet.is_slice][1]
+    played = rtp.play(delayed(packets, lambda p: p is second_fragment), latency=0)
     assert trusted(played, clip()) == healed(clip(), [0])
 
 
