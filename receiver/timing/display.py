@@ -110,7 +110,9 @@ class Display:
                 spacing = ticks / (missing + 1) if ticks and ticks > 0 else None
                 if 0 < missing <= MAX_LOST_IN_A_ROW:
                     self._fill(shown, missing, spacing)
-            self._presenter.show(entry, Moment(entry.picture.coded.timestamp, spacing, entry.picture.cadence.rate))
+            self._presenter.show(
+                entry, Moment(entry.picture.coded.timestamp, spacing, self._gaps.cadence_for(entry).rate)
+            )
         if not self._queue or not self._gaps.may_be_lost:
             self._stand_ins.clear()
         self._shown = entry
@@ -118,7 +120,7 @@ class Display:
 
     def _fill(self, shown: Decoded, count: int, spacing: float | None) -> None:
         start = shown.picture.coded.timestamp
-        rate = shown.picture.cadence.rate
+        rate = self._gaps.cadence_for(shown).rate
         for index in range(1, count + 1):
             timestamp = None if start is None or not spacing else round(start + index * spacing) % rtp.TIMESTAMP_MODULUS
             fits = self._stand_ins and self._stand_ins[0].buffer.layout == self._presenter.layout

@@ -11,9 +11,10 @@ from __future__ import annotations
 
 from collections import deque
 
+from receiver.timing.cadence import Cadence
 from receiver.timing.decoded import Decoded
 from receiver.timing.habits import PROBATION
-from receiver.timing.picture import elapsed_ticks
+from receiver.timing.picture import Picture, elapsed_ticks
 
 _LOSS_MEMORY = 32  # pictures within which a lost one would have been shown
 _USUAL_ORDER_STEP = 2
@@ -24,6 +25,7 @@ class Gaps:
         self.may_be_lost = 0  # pictures, if each packet that was lately lost or damaged held one
         self._since_loss = 0  # pictures
         self._keyframe_may_be_lost = False  # lately, so order counts on its two sides do not compare
+        self._latest: Picture | None = None  # in decoding order
         self._latest_order = 0
         self._balance = 0  # frames owed
         self._remainder = 0.0  # by which a damaged timestamp lay off the grid
@@ -52,6 +54,7 @@ class Gaps:
         """In decoding order."""
         if entry.loss.restarts:
             self._forget_habits()
+        self._latest = entry.picture
         self._went_back = entry.picture.cadence.went_back
         self.is_reordered |= entry.is_bidirectional and entry.is_identified
         if not entry.is_identified or entry.loss.left_fragments:
@@ -70,9 +73,15 @@ class Gaps:
             self.may_be_lost = self._balance = self._doubtful = 0
             self._keyframe_may_be_lost = False
 
+    def cadence_for(self, entry: Decoded) -> Cadence:
+        """The newest of its sender's, since healing leaves earlier pictures with one that learns no more."""
+        is_current = self._latest is not None and self._latest.sender == entry.picture.sender
+        return self._latest.cadence if self._latest and is_current else entry.picture.cadence
+
     def between(self, shown: Decoded, entry: Decoded) -> int:
         """How many frames are missing, in display order. -1 means that `entry` is one too many."""
-        ticks, step = elapsed_ticks(shown.picture, entry.picture), entry.picture.cadence.step
+        ticks = elapsed_ticks(shown.picture, entry.picture)
+        step = self.cadence_for(entry).step
         steps = None if ticks is None or not step else ticks / step
         self._unidentified_before.append(shown.unidentified if shown.is_identified else shown.unidentified - 1)
         if not self.may_be_lost and not self._doubtful:
@@ -109,11 +118,18 @@ class Gaps:
             self._remainder = 0.0 if entry.is_identified else steps - round(steps)
             if not (is_sure and self._is_pause(shown, entry, round(steps) - 1)):
                 return round(steps) - 1
+        elif steps is not None and self._has_room_for_b_pictures(shown, entry, round(steps) - 1):
+            return round(steps) - 1
         elif not self.is_reordered or not (self._went_back or (steps is None and not self._irregular_clock)):
             return entry.loss.pictures
         if self._irregular_order:
             return entry.loss.pictures
         return self._by_order(shown, entry) or 0
+
+    def _has_room_for_b_pictures(self, shown: Decoded, entry: Decoded, by_clock: int) -> bool:
+        """A stream's first B pictures may be the ones lost. Its SPS and both counts must then agree on their places."""
+        expects_them = entry.picture.format.least_reorder_depth > 0 and not self.is_reordered
+        return expects_them and self._by_order(shown, entry) == by_clock
 
     def _by_order(self, shown: Decoded, entry: Decoded) -> int | None:
         if entry.resets_order or not (shown.is_identified and entry.is_identified):

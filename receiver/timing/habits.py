@@ -25,6 +25,7 @@ class Habits:
         self._orders: deque[int] = deque(maxlen=WINDOW)  # since the count was last reset
         self._order_step = 0
         self._last_order: int | None = None  # even if pictures with no intact header came after it
+        self._in_step = 0  # pictures whose order count was seen to keep step with the timestamps
         self._pictures = 0
         self._has_non_references = False
         self._has_b_pictures = False
@@ -74,7 +75,7 @@ class Habits:
 
     def order_continues(self, header: Header, interval: Interval) -> bool | None:
         """Whether the order count has kept step with the timestamps. None unless it always did."""
-        if self._pictures < max(self._odd_order_until, self._odd_clock_until, _SETTLED):
+        if self._pictures < max(self._odd_order_until, self._odd_clock_until) or self._in_step < _SETTLED:
             return None
         return self._keeps_step(header, interval)
 
@@ -111,7 +112,10 @@ class Habits:
             self._order_step = math.gcd(self._order_step, step)
         if interval.steps is None or not cadence.is_settled:
             return
-        is_out_of_step = self._keeps_step(header, interval) is False
+        keeps_step = self._keeps_step(header, interval)
+        is_out_of_step = keeps_step is False
+        if keeps_step:
+            self._in_step += 1
         if is_out_of_step:
             self._odd_order_until = until
         if is_out_of_step if cadence.went_back else not 0.5 < interval.steps < 1.5:
