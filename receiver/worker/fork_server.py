@@ -55,13 +55,15 @@ def _load(control: socket.socket) -> Serve:
     gc.disable()
     with _explaining_compilation():
         from receiver.worker import serve
-        from receiver.worker.h264 import self_check
+        from receiver.worker.h264 import self_check as h264_check
+        from receiver.worker.h265 import self_check as h265_check
         from wire import jit
 
     if jit.unsaved:
         advice = "so every start compiles; set RTPMEND_CACHE_DIR"
         print(f"rtpmend: warning: cannot write to {kernel_cache_folder()}, {advice}", file=sys.stderr, flush=True)
-    self_check.run()
+    h264_check.run()
+    h265_check.run()
     os.close(done)
     watcher.join()
     os.close(waiting)

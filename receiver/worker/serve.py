@@ -9,15 +9,17 @@ from typing import BinaryIO
 
 import numpy.ma  # noqa: F401 - numba imports it at a kernel's first call, when no file can be opened
 
-from receiver.codecs.h264 import formats
+from receiver.codecs.h264.formats import NAME as H264
+from receiver.codecs.h265.formats import NAME as H265
 from receiver.sandbox.memory import FrameMemory
 from receiver.sandbox.messages import LENGTH, PROTECTIONS, EarlySlices, Job, Reply, Status
 from receiver.worker import lockdown
 from receiver.worker.decoder import Decoder
-from receiver.worker.h264.stream_decoder import StreamDecoder
+from receiver.worker.h264.stream_decoder import StreamDecoder as H264Decoder
+from receiver.worker.h265.stream_decoder import StreamDecoder as H265Decoder
 from receiver.worker.rewinder import Rewinder
 
-DECODERS: dict[str, Callable[[FrameMemory], Decoder]] = {formats.NAME: StreamDecoder}
+DECODERS: dict[str, Callable[[FrameMemory], Decoder]] = {H264: H264Decoder, H265: H265Decoder}
 _READ_BYTES = 1 << 18
 
 

@@ -1,0 +1,1 @@
+"""Decodes H.265 with libavcodec, and conceals in the loop."""

@@ -1,0 +1,88 @@
+"""Decodes a flawed picture, with made-up slices in its holes, and conceals those in the decoder's own picture."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from receiver.frame import MacroblockSource
+from receiver.worker.conceal.arrays import Bytes
+from receiver.worker.conceal.stretch import MISSING
+from receiver.worker.h265.concealer import AS_DECODED, BY_SDMCB, MOVING, Concealer
+from receiver.worker.h265.libavcodec import Decoded, Reference
+from receiver.worker.h265.recent import Stored
+from receiver.worker.h265.segments import Arrived
+from receiver.worker.h265.sequence import Sequence
+from receiver.worker.h265.survey import Extent, coding_order
+from receiver.worker.h265.timeline import Placed
+from wire.h265.slice_header import SliceKind
+from wire.h265.synthetic.slice_data import Vectors
+from wire.h265.synthetic.slices import Segment, made_up_slices, no_vectors
+
+
+@dataclass(kw_only=True)
+class Mender:
+    sequence: Sequence
+    concealer: Concealer
+    placed: Placed
+    segments: list[Arrived]
+    has_all_bytes: bool  # of the slices that came, none was cut, damaged or unusable
+    is_collocated: bool  # later pictures may predict their vectors from this one's
+
+    def __post_init__(self) -> None:
+        self._sps = self.sequence.sps
+        self._pps = self.segments[0].header.pps
+        self._is_intra = all(each.header.slice_type == SliceKind.I for each in self.segments)
+        self._keeps_damaged = self.concealer.mode in AS_DECODED + BY_SDMCB
+
+    def mend(self, sources: Bytes) -> tuple[Stored, Reference] | None:
+        """`sources` gets where each macroblock's pixels came from."""
+        extents = self.sequence.decoders.surveyor.extents(self.segments, keeps_damaged=self._keeps_damaged)
+        draft = self._decode(extents, None if self._is_intra else no_vectors(self._sps))
+        if not draft:
+            return None
+        stored = self.sequence.new_picture(self.placed.time, draft.buffer)
+        sources[:] = self._sources(extents)
+        if sources.max() <= MacroblockSource.REPAIRED:
+            if not self.has_all_bytes:  # what is missing made no difference in the survey, but that is no proof
+                sources[-1, -1] = MacroblockSource.DAMAGED
+            return stored, draft.reference
+        self.concealer.conceal(stored, sources, is_intra=self._is_intra)
+        if self._is_intra or not self.is_collocated or self.concealer.mode not in MOVING:
+            return stored, draft.reference
+        # Only now are the hole's vectors known, and only by decoding can libavcodec be given them.
+        vectors = self.concealer.vectors(stored, self.placed.references.used[0])
+        final = self._decode([each._replace(end=each.sound_end) for each in extents], vectors)
+        if not final:
+            return None
+        stored.move_to(final.buffer)
+        return stored, final.reference
+
+    def _decode(self, extents: list[Extent], vectors: Vectors | None) -> Decoded | None:
+        """A cut segment runs on into nonsense, which the slices after it overwrite."""
+        slices: list[Segment] = []
+        position = 0
+        for segment, _, _, end in extents:
+            if end > segment.start:
+                slices += self._made_up(range(position, segment.start), vectors)
+                slices.append(segment.as_it_came() if self._keeps_damaged else segment.sound())
+                position = end
+        slices += self._made_up(range(position, self._sps.ctb_count), vectors)
+        return self.sequence.codec.decode(self.placed.time, self.placed.references, slices)
+
+    def _made_up(self, positions: range, vectors: Vectors | None) -> list[Segment]:
+        return made_up_slices(self._sps, self._pps, positions, vectors) if positions else []
+
+    def _sources(self, extents: list[Extent]) -> Bytes:
+        """A macroblock is as sound as the last of its 8x8 units."""
+        units = (self._sps.ctb_size // 8) ** 2
+        by_order = np.full(self._sps.ctb_count * units, MISSING, np.uint8)
+        for segment, sound_end, sound_units, end in extents:
+            if self._keeps_damaged and segment.is_damaged:
+                by_order[segment.start * units : end * units] = MacroblockSource.DAMAGED
+            sound = MacroblockSource.REPAIRED if segment.is_repaired else MacroblockSource.INTACT
+            by_order[segment.start * units : sound_end * units + sound_units] = sound
+        order = coding_order(self._sps, self._pps)
+        order = np.pad(order, [(0, length % 2) for length in order.shape], "edge")
+        return np.asarray(by_order[order[1::2, 1::2]])
