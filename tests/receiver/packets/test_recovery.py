@@ -260,3 +260,12 @@ def test_an_sdp_names_the_payload_types():
     lines += ["a=rtpmap:116 red/90000", "a=rtpmap:117 ulpfec/90000"]
     description = sdp.read("\n".join(lines).encode())
     assert {"payload_types": description.payload_types, "recovery_types": description.recovery_types} == DESCRIBED
+
+
+def test_an_sdp_that_comes_after_the_start_is_used_at_once():
+    """As in RTSP. These few packets could not show by themselves that they are RED."""
+    received = Received()
+    received.receiver.describe(**DESCRIBED)
+    for datagram in rtp.datagrams(in_red(SENT[10:18])):
+        received.push(datagram)
+    assert received.finish().video() == video_of(SENT[10:18])
