@@ -8,7 +8,7 @@ from collections.abc import Collection
 from rtpmend.bench.pool import Progress
 from rtpmend.bench.report.files import Results
 from rtpmend.bench.report.table import NONE, Table
-from rtpmend.bench.speed import files, latency, live, protecting, starting
+from rtpmend.bench.speed import files, latency, live, protecting, recording, starting
 from rtpmend.bench.speed.material import Material, Row
 from wire.errors import InputError
 
@@ -21,6 +21,7 @@ _ROWS = {
     "memory": live.memory,
     "length": files.length,
     "protect": protecting.cost,
+    "record": recording.cost,
 }
 PARTS = ("frame", *_ROWS)
 _VERDICTS = {True: "yes", False: "no", None: ""}
