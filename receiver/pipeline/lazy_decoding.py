@@ -30,8 +30,7 @@ from receiver.timing.picture import Picture
 MAX_KEPT_PICTURES = 600
 MAX_KEPT_BYTES = 32 << 20
 MAX_HELD_UP_PICTURES = 256  # behind a catch-up
-AWAKE_AFTER_LOSS = 64  # pictures; by then the frames that stand for lost ones have been shown
-AWAKE_AFTER_FLIPS = 900  # where bits flip, some flips escape the checksum, and only decoding finds those
+AWAKE_AFTER_FLIPS = 900  # pictures; where bits flip, some flips escape the checksum, and only decoding finds those
 _QUEUED_REPLAYS = 16
 _ORDER_STEP = 2
 
@@ -149,7 +148,8 @@ class LazyDecoding:
     def _follow(self, picture: Picture) -> None:
         self._awake_for = max(self._awake_for - 1, 0)
         if not _is_flawless(picture):
-            awake_for = AWAKE_AFTER_FLIPS if _has_flips(picture) else AWAKE_AFTER_LOSS
+            until_shown = 2 * picture.format.most_reorder_depth + 2  # it, and the frames that stand for lost ones
+            awake_for = AWAKE_AFTER_FLIPS if _has_flips(picture) else until_shown
             self._awake_for = max(self._awake_for, awake_for)
         refresh = picture.prediction.refreshed_from or 0
         if picture.header and picture.header.is_keyframe:

@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 # A minute of video. Mending falls this far behind only on a machine that cannot encode the stream in real time.
 MAX_QUEUED_PICTURES = 1800
 MAX_QUEUED_BYTES = 64 << 20
+# Recordings take their pictures this often. Waking two threads for each one costs more than copying it.
+BATCH_SECONDS = 0.25
 DRAIN_SECONDS = 10.0
 RETRY_SECONDS = 5.0
 
@@ -91,6 +93,8 @@ class SettledThread:
 
     def _work(self) -> None:
         while True:
+            if not self._queue and not self._is_closed and not self._run.outputs.sends_copies:
+                time.sleep(BATCH_SECONDS)
             with self._changed:
                 self._changed.wait_for(lambda: self._queue or self._is_closed)
                 item = self._queue.popleft() if self._queue else None

@@ -73,8 +73,7 @@ def test_only_the_damaged_stretch_is_encoded(paths, kind, lost, stretch):
 
 @pytest.mark.parametrize("kind", ["slices", "pyramid", "open gop", "refresh"])
 @pytest.mark.parametrize("link", [{"loss": 0.02}, {"ber": 1e-4}], ids=["loss", "flips"])
-def test_any_damage_gives_the_frames_and_counts_of_a_stream_that_is_all_decoded(tmp_path, monkeypatch, kind, link):
-    monkeypatch.setattr(lazy_decoding, "AWAKE_AFTER_LOSS", 8)
+def test_any_damage_gives_the_frames_and_counts_of_a_stream_that_is_all_decoded(tmp_path, kind, link):
     source = clip(kind, 10 * GOP)
     packets = rtp.damaged(send(source), 3, **link)
     lazy, whole = Run(packets, [tmp_path / "a.mkv"]), rtp.play_capture(packets)
