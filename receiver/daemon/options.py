@@ -111,7 +111,13 @@ STREAM_OPTIONS = (
     Option("report", "FILE.json", values.path, "Write a row for each frame, and the totals; - is standard output."),
     Option("overwrite", "", values.switch, "Replace output files that exist.", "false"),
     Option("segment", "TIME", values.duration, "Start a new MP4 or Matroska file this often; 0 is never.", "0"),
-    Option("output-bitrate", "RATE", values.bitrate, "For video that is encoded again; 0 is constant quality.", "0"),
+    Option(
+        "output-bitrate",
+        "RATE",
+        values.bitrate,
+        "Encode recordings, RTP and RTSP at this bitrate; with 0, recordings are copies.",
+        "0",
+    ),
 )
 DAEMON_OPTIONS = (
     Option(

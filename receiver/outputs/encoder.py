@@ -20,8 +20,8 @@ from wire.rtp import CLOCK_RATE
 TIME_BASE = Fraction(1, CLOCK_RATE)
 CODEC = "h264"  # of whatever is encoded throughout
 CONSTANT_QUALITY = 20
-# For mended frames among the sender's own. It keeps them over 40 dB from what was shown, whatever they hold.
-MENDED_QUANTIZER = 21
+# For mended frames among the sender's own. It keeps even busy ones about 40 dB from what was shown.
+MENDED_QUANTIZER = 20
 RECORDING_KEYFRAME_SECONDS = 2.0
 # Without a chosen bitrate, live peaks stop at this many bits a pixel: 5.5 Mbit/s at 720p30.
 PEAK_BITS_PER_PIXEL = 0.2

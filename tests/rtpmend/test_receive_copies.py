@@ -1,6 +1,5 @@
 """The command, with outputs that copy."""
 
-import io
 import json
 import signal
 import subprocess
@@ -28,10 +27,16 @@ def packets_of(source, pictures):
     return [each for each in flow(source.pictures) if round(30 * each[0].arrival) in pictures]
 
 
-def snapshot(receiver):
-    url = receiver.expect(r"metrics at (http://\S+)/")[1] + "/snapshot.jpg"
+def seen(receiver, route, source):
+    """Which of the source's frames the first JPEG at this route shows."""
+    url = receiver.expect(r"metrics at (http://\S+)/")[1] + route
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=PATIENCE) as response:
-        return next(av.open(io.BytesIO(response.read()), format="mjpeg").decode(video=0))
+        data = b""
+        while b"\xff\xd9" not in data:
+            data += response.read1()
+    (picture,) = av.CodecContext.create("mjpeg", "r").decode(av.Packet(data[data.index(b"\xff\xd8") :]))
+    luma = 16 + picture.to_ndarray(format="gray").ravel() * (219 / 255)
+    return np.argmax([video.psnr(luma, np.frombuffer(frame, np.uint8)[: luma.size]) for frame in source.frames])
 
 
 def test_live_nothing_is_decoded_until_a_viewer_or_damage_calls_for_it(tmp_path):
@@ -43,13 +48,12 @@ def test_live_nothing_is_decoded_until_a_viewer_or_damage_calls_for_it(tmp_path)
         assert receiver.metric("frame_width_pixels") == 64 and receiver.metric("last_frame_timestamp_seconds")
         assert receiver.metric("stage_duration_seconds_count", stage="decode") == 0
 
-        luma = snapshot(receiver).to_ndarray(format="gray")
-        sent = [np.frombuffer(frame, np.uint8)[: 64 * 48].reshape(48, 64) for frame in source.frames]
-        assert np.argmax([video.psnr(16 + luma * (219 / 255), each) for each in sent]) == 17
+        assert seen(receiver, "/snapshot.jpg", source) == 17
 
         send(packets_of(source, set(range(18, 4 * GOP)) - {30}), receiver.port())
         wait_for(lambda: receiver.metric("settled_frames_total") == 4 * GOP)
         assert receiver.metric("settled_frames_total", source="encoded") == 6
+        assert seen(receiver, "/video.mjpeg", source) == 4 * GOP - 1
         assert "48 frames (47 intact, 1 lost)" in receiver.finish(signal.SIGTERM)
     assert inexact(recorded(tmp_path / "a.mp4"), source.frames) == list(range(30, 36))
     assert closeness(recorded(tmp_path / "a.mp4"), source.frames) > 25

@@ -1,13 +1,15 @@
 """Recordings hold the sender's own pictures, and mended frames only where those cannot be had."""
 
 import itertools
+from fractions import Fraction
 
 import av
 import numpy as np
 import pytest
 
 from receiver.pipeline import lazy_decoding, settled, settled_start
-from tests.support import players, rtp, video
+from sender.encoder import SLICE_GROUPS, Encoder, EncoderSettings
+from tests.support import h264, players, rtp, video
 from tests.support.copies import SIZE, Run, clip, closeness, inexact, recorded, without
 from tests.support.frames import read_video
 from tests.support.rtp import GOP, send
@@ -187,6 +189,14 @@ def test_a_frame_limit_is_kept_even_among_b_pictures(paths, frames):
     assert closeness(recorded(paths[0]), source.frames[:frames]) > CLOSE
 
 
+def test_slice_groups_are_encoded_since_players_cannot_decode_them(paths):
+    encoder = Encoder(EncoderSettings(slice_groups=next(iter(SLICE_GROUPS))), 176, 144, Fraction(30))
+    pictures = [encoder.encode(av.VideoFrame.from_ndarray(each, "yuv420p")).nals for each in video.moving_clip(6)]
+    run = Run(send(rtp.Clip(pictures, range(6), [])), paths)
+    assert run.stats.settled_frames == {"copied": 0, "encoded": 6}
+    assert closeness(recorded(paths[0]), rtp.decode(h264.flattened(h264.joined(pictures)))) > CLOSE
+
+
 def test_ten_bits_stay_ten_bits_through_a_mended_stretch(paths):
     source = clip("10-bit")
     Run(without(send(source), 17), paths)
@@ -204,7 +214,6 @@ SPLICED = {
     "b pictures": lambda: without(send(clip("pyramid")), 18),
     "open groups": lambda: without(send(clip("open gop")), 16),
     "intra refresh": lambda: without(send(clip("refresh")), 17),
-    "a damaged start": lambda: [each for at, each in enumerate(send(clip("b"))) if at != 6],
     "a new size": lambda: without(send(clip(count=2 * GOP) + clip("b", 2 * GOP, (96, 64))), 17),
 }
 

@@ -6,7 +6,7 @@ from fractions import Fraction
 import pytest
 
 from receiver.codecs.copying import Bitstream
-from receiver.outputs import queued, specs
+from receiver.outputs import queued, recording, specs
 from receiver.outputs.group import Outputs
 from receiver.outputs.sink import AccessUnit, OutputSettings
 from receiver.pipeline import settled, settled_thread
@@ -98,6 +98,23 @@ def test_mending_that_falls_behind_is_counted_and_the_copy_goes_on_at_a_keyframe
     assert recorded(tmp_path / "a.mkv") == source.frames[:1] + source.frames[3 * GOP :]
     assert [round(30 * frame.time) for frame in read_video(tmp_path / "a.mkv")] == [0, *range(3 * GOP, 4 * GOP)]
     assert counts.overflowed + counts.written == 4 * GOP and "cannot keep up" in caplog.text
+
+
+def test_a_copy_whose_file_was_removed_is_down_until_the_next_keyframe(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(recording, "RETRY_SECONDS", 0)
+    source, path = clip(x264="keyint=36"), tmp_path / "a.mkv"
+    pictures = pictures_of(send(source))
+    with Outputs("cam", [str(path)], live=True) as outputs:
+        (counts,), thread = outputs.counts.values(), copying(outputs)
+        for index, picture in enumerate(pictures):
+            if index in (5, 35):
+                wait_for(lambda index=index: counts.written + counts.failed == index)
+                assert counts.up == (index == 5)
+                path.unlink(missing_ok=True)
+            thread.add(picture, SETTINGS)
+        thread.close()
+    assert counts.up and "the file was removed" in caplog.text
+    assert recorded(path) == source.frames[36:]
 
 
 def test_a_long_live_outage_is_one_long_frame(tmp_path, monkeypatch):

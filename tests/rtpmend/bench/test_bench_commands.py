@@ -6,9 +6,10 @@ import pytest
 
 from rtpmend.bench import video
 from rtpmend.bench.compare.baseline import annex_b
-from rtpmend.bench.speed import files, protecting
+from rtpmend.bench.speed import files, protecting, recording
 from rtpmend.bench.speed.material import Material
 from sender.encoder import EncoderSettings
+from sender.link.settings import LinkSettings
 from sender.source import Source
 from tests.support import promises
 from tests.support.peers import RTPMEND, program
@@ -122,6 +123,12 @@ def test_speed_measures_protect(tmp_path, monkeypatch):
     for row in rows:
         assert 0 < row.figures["packets_relayed"] <= row.figures["packets_sent"]
         assert row.figures["megabytes"] > 10
+
+
+def test_speed_measures_a_recording(tmp_path):
+    material = Material(Source("lavfi:testsrc2"), tmp_path, seconds=1, rounds=1, streams=[], seed=0)
+    cost = recording._ours(material, material.coded((176, 144), 300_000, material.frames), LinkSettings())
+    assert 1 < cost.growth < 1.1 and not list(tmp_path.glob("*.mkv"))
 
 
 def test_speed_counts_what_a_live_daemon_does(clips, tmp_path):
