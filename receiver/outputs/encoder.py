@@ -25,7 +25,8 @@ MENDED_QUANTIZER = 20
 RECORDING_KEYFRAME_SECONDS = 2.0
 # Without a chosen bitrate, live peaks stop at this many bits a pixel: 5.5 Mbit/s at 720p30.
 PEAK_BITS_PER_PIXEL = 0.2
-MIN_PEAK_BITRATE, MAX_PEAK_BITRATE = 1_000_000, 100_000_000
+MIN_PEAK_BITRATE = 1_000_000
+MAX_PEAK_BITRATE = 100_000_000
 # One thread keeps up with 720p30, and leaves the other cores to the workers.
 MAX_PIXELS_A_THREAD = 1280 * 720
 MAX_DRIFT_SECONDS = 0.5
@@ -174,7 +175,9 @@ def jpeg(picture: av.VideoFrame, quantizer: int) -> bytes:
     """`picture` is full range. The quantizer runs from 2, the best, to 31."""
     context = av.CodecContext.create("mjpeg", "w")
     assert isinstance(context, VideoCodecContext)
-    context.width, context.height, context.pix_fmt = picture.width, picture.height, picture.format.name
+    context.width = picture.width
+    context.height = picture.height
+    context.pix_fmt = picture.format.name
     context.color_range = picture.color_range
     context.time_base = TIME_BASE
     context.thread_count = 1

@@ -198,7 +198,8 @@ def _target(spec: str) -> str:
 
 
 def _stays(running: _Output, spec: str, settings: OutputSettings) -> bool:
-    kind, old = check_spec(spec), running.settings
+    kind = check_spec(spec)
+    old = running.settings
     if kind in NETWORK_KINDS:
         return running.spec == spec and (running.is_copy or old.bitrate == settings.bitrate)
     if kind not in RECORDING_KINDS or (old.segment, old.bitrate) == (settings.segment, settings.bitrate):

@@ -24,7 +24,8 @@ log = logging.getLogger(__name__)
 
 REPORT_SECONDS = 2.5
 # A default receive buffer on Linux holds about 90 packets, fewer than a 720p keyframe has.
-BURST_PACKETS, BURST_SECONDS = 16, 0.001
+BURST_PACKETS = 16
+BURST_SECONDS = 0.001
 MAX_SDP_BYTES = 4096
 # Constrained Baseline up to level 5.2 (4K at 60 frames a second). Left out, it would mean level 1 (RFC 6184, 8.1).
 PROFILE_LEVEL_ID = "42c034"
@@ -89,7 +90,8 @@ class RtpDestination:
             family, *_, address = min(socket.getaddrinfo(url.hostname, url.port, type=socket.SOCK_DGRAM))
         except (OSError, UnicodeError):
             raise InputError(f"output {redact(spec)}: the host is neither an IP address nor a known name") from None
-        host, port = str(address[0]), int(address[1])
+        host = str(address[0])
+        port = int(address[1])
         self._address = address
         self._report_address = (host, min(port + 1, 65_535), *address[2:])
         if "sdp" in options:

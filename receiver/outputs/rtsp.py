@@ -24,7 +24,8 @@ from wire.rtsp.requests import Requests
 TIMEOUT_SECONDS = 5.0
 TEARDOWN_SECONDS = 1.0
 KEEP_ALIVE_SECONDS = 20.0  # a session lasts 60 s unless the server says otherwise
-MIN_RETRY_SECONDS, MAX_RETRY_SECONDS = 0.5, 5.0
+MIN_RETRY_SECONDS = 0.5
+MAX_RETRY_SECONDS = 5.0
 TRACK = "trackID=0"
 
 

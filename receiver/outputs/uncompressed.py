@@ -74,7 +74,8 @@ class Y4mSink:
         colour_space = _colour_space(pixel_format)
         if colour_space is None:
             raise UnsupportedError(f"Y4M cannot hold {frame.pixel_format} video: write FILE.yuv instead")
-        self._layout, self._full_range = (width, height, pixel_format), frame.full_range
+        self._layout = (width, height, pixel_format)
+        self._full_range = frame.full_range
         return (
             f"YUV4MPEG2 W{width} H{height} F{_ratio(frame.rate)} Ip A{_ratio(frame.aspect)} C{colour_space}"
             f" XCOLORRANGE={'FULL' if frame.full_range else 'LIMITED'}\n"

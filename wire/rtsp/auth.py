@@ -19,7 +19,9 @@ def _challenges(headers: Iterable[str]) -> list[tuple[str, dict[str, str]]]:
     found: list[tuple[str, dict[str, str]]] = []
     for header in headers:
         for match in _TOKEN.finditer(header):
-            name, quoted, bare = match[1].lower(), match[2], match[3]
+            name = match[1].lower()
+            quoted = match[2]
+            bare = match[3]
             if quoted is None and bare is None:
                 found.append((name, {}))
             elif found:
@@ -39,7 +41,8 @@ class Login:
     """Takes the strongest of the challenges in a 401's WWW-Authenticate headers."""
 
     def __init__(self, user: str, password: str, headers: Iterable[str]) -> None:
-        self._user, self._password = user, password
+        self._user = user
+        self._password = password
         self._uses = 0
         challenges = _challenges(headers)
         digests = [found for scheme, found in challenges if scheme == "digest" and _hash_name(found) in _HASHES]
@@ -55,8 +58,10 @@ class Login:
             return hashlib.new(_HASHES[_hash_name(challenge)], ":".join(parts).encode()).hexdigest()
 
         self._uses += 1
-        realm, nonce = challenge.get("realm", ""), challenge.get("nonce", "")
-        client_nonce, count = client_nonce or secrets.token_hex(8), f"{self._uses:08x}"
+        realm = challenge.get("realm", "")
+        nonce = challenge.get("nonce", "")
+        client_nonce = client_nonce or secrets.token_hex(8)
+        count = f"{self._uses:08x}"
         secret = digest(self._user, realm, self._password)
         if challenge.get("algorithm", "").upper().endswith("-SESS"):
             secret = digest(secret, nonce, client_nonce)

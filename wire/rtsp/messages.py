@@ -68,7 +68,8 @@ class Parser:
         self._buffer = b""
 
     def feed(self, data: bytes) -> Iterator[Message | Interleaved]:
-        buffer, at = self._buffer + data, 0
+        buffer = self._buffer + data
+        at = 0
         while at < len(buffer):
             if buffer[at] == _INTERLEAVED:
                 end = at + 4 + int.from_bytes(buffer[at + 2 : at + 4])

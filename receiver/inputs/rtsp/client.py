@@ -20,7 +20,8 @@ from wire.sdp import VideoDescription
 
 log = logging.getLogger(__name__)
 
-MIN_RETRY_SECONDS, MAX_RETRY_SECONDS = 0.25, 5.0
+MIN_RETRY_SECONDS = 0.25
+MAX_RETRY_SECONDS = 5.0
 REFUSED_RETRY_SECONDS = 60.0  # cameras lock an account after a few wrong passwords
 MAX_REDIRECTS = 3
 
@@ -44,8 +45,11 @@ class RtspInput:
         on_play: Callable[[], None],
         on_refusal: Callable[[InputError], None] | None = None,
     ) -> None:
-        self._source, self._transport = source, transport
-        self._describe, self._on_play, self._on_refusal = describe, on_play, on_refusal
+        self._source = source
+        self._transport = transport
+        self._describe = describe
+        self._on_play = on_play
+        self._on_refusal = on_refusal
         self._session: Session | None = None
         self._task: asyncio.Task[None] | None = None
 
@@ -69,20 +73,24 @@ class RtspInput:
                 await self._task
 
     async def _stay_connected(self, deliver: Deliver) -> None:
-        pause, last_cause = MIN_RETRY_SECONDS, ""
+        pause = MIN_RETRY_SECONDS
+        last_cause = ""
         while True:
             try:
                 await self._play(deliver)
             except (InputError, OSError) as error:
                 if self._session and self._session.packets:
-                    pause, last_cause, self._on_refusal = MIN_RETRY_SECONDS, "", None
+                    pause = MIN_RETRY_SECONDS
+                    last_cause = ""
+                    self._on_refusal = None
                 refused = isinstance(error, LoginError | UnsupportedError)
                 if refused and self._on_refusal:
                     self._on_refusal(InputError(f"{self}: {error}"))
                     return
                 if (cause := _cause(error)) != last_cause:
                     log.warning("%s: %s; trying again until it works", self, cause)
-                self._session, last_cause = None, cause
+                self._session = None
+                last_cause = cause
                 await asyncio.sleep(REFUSED_RETRY_SECONDS if refused else pause)
                 pause = min(2 * pause, MAX_RETRY_SECONDS)
             except Exception:
@@ -91,7 +99,9 @@ class RtspInput:
                 await asyncio.sleep(MAX_RETRY_SECONDS)
 
     async def _play(self, deliver: Deliver) -> None:
-        source, over_tcp, redirects = self._source, self._transport == "tcp", 0
+        source = self._source
+        over_tcp = self._transport == "tcp"
+        redirects = 0
 
         def on_play() -> None:
             log.info("playing %s over %s", self, "TCP" if over_tcp else "UDP")
@@ -109,7 +119,8 @@ class RtspInput:
             except RedirectedError as redirect:
                 if not redirect.location.lower().startswith("rtsp://"):
                     raise InputError("the server redirects to something other than rtsp://") from None
-                moved, redirects = parse_rtsp_url(redirect.location), redirects + 1
+                moved = parse_rtsp_url(redirect.location)
+                redirects = redirects + 1
                 # Another host is never told the password.
                 source = replace(moved, login=moved.login or (source.login if moved.host == source.host else None))
         raise InputError(f"more than {MAX_REDIRECTS} redirects")

@@ -68,7 +68,9 @@ def _accepted(method: str, reply: Message) -> Message:
 class Session:
     def __init__(self, source: RtspSource, over_tcp: bool, deliver: Deliver) -> None:
         self.packets = 0
-        self._source, self._over_tcp, self._deliver = source, over_tcp, deliver
+        self._source = source
+        self._over_tcp = over_tcp
+        self._deliver = deliver
         self._connection = Connection(source.login, self._on_interleaved)
         self._server: Address = ("", 0)
         self._senders: set[str] = set()
@@ -79,7 +81,8 @@ class Session:
 
     async def run(self, describe: Callable[[sdp.VideoDescription], None], on_play: Callable[[], None]) -> NoReturn:
         """Ends with the reason: InputError, OSError or RedirectedError."""
-        connection, source = self._connection, self._source
+        connection = self._connection
+        source = self._source
         with self._cleanup:
             async with asyncio.timeout(REPLY_SECONDS):
                 await asyncio.get_running_loop().create_connection(lambda: connection, source.host, source.port)
@@ -121,7 +124,8 @@ class Session:
         self._connection.requests.join_session(_accepted("SETUP", reply))
         transport = messages.parameters(reply.get("transport"))
         if "interleaved" in transport:
-            self._over_tcp, self._channels = True, _pair(transport["interleaved"], 0xFF) or self._channels
+            self._over_tcp = True
+            self._channels = _pair(transport["interleaved"], 0xFF) or self._channels
         self._senders = {self._server[0], transport.get("source", "")}
         self._server_ports = _pair(transport.get("server_port"), 0xFFFF)
         identity = rtcp.SourceDescription(secrets.randbits(32), rtcp.random_cname())
@@ -133,12 +137,14 @@ class Session:
         return (timeout and int(timeout[0])) or DEFAULT_SESSION_TIMEOUT
 
     async def _keep_alive(self, method: str, url: str, lifetime: int) -> NoReturn:
-        ended, packets = self._connection.ended, 0
+        ended = self._connection.ended
+        packets = 0
         heard = asked = time.monotonic()
         while not (await asyncio.wait([ended], timeout=_CHECK_SECONDS))[0]:
             now = time.monotonic()
             if self.packets != packets:
-                heard, packets = now, self.packets
+                heard = now
+                packets = self.packets
             if not packets and not self._over_tcp and now - heard > FIRST_PACKET_SECONDS:
                 raise UdpBlockedError("no packet came over UDP, which a firewall may be blocking")
             if now - heard > SILENCE_SECONDS:
@@ -152,13 +158,15 @@ class Session:
 
     def _on_datagram(self, datagram: Datagram, on_rtcp_port: bool) -> None:
         if datagram.source and datagram.source[0] in self._senders:
-            self.packets += not on_rtcp_port
+            if not on_rtcp_port:
+                self.packets += 1
             self._deliver(datagram, on_rtcp_port)
 
     def _on_interleaved(self, packet: Interleaved) -> None:
         if packet.channel in self._channels:
             on_rtcp_port = packet.channel != self._channels[0]
-            self.packets += not on_rtcp_port
+            if not on_rtcp_port:
+                self.packets += 1
             self._deliver(Datagram(packet.payload, time.monotonic(), None, self._server), on_rtcp_port)
 
     def _send_udp(self, payload: bytes, to_rtcp_port: bool) -> None:
