@@ -78,7 +78,7 @@ def test_only_the_damaged_stretch_is_encoded(paths, kind, lost, stretch):
 def test_any_damage_gives_the_frames_and_counts_of_a_stream_that_is_all_decoded(tmp_path, kind, link):
     source = clip(kind, 10 * GOP)
     packets = rtp.damaged(send(source), 3, **link)
-    lazy, whole = Run(packets, [tmp_path / "a.mkv"]), rtp.play_capture(packets)
+    lazy, whole = Run(packets, [tmp_path / "a.mkv"], heal=0.15), rtp.play_capture(packets, heal=0.15)
     assert (lazy.stats.frames, lazy.stats.packets) == (whole.stats.frames, whole.stats.packets)
     assert lazy.stats.macroblocks[0] == whole.stats.macroblocks[0]
     assert len(recorded(tmp_path / "a.mkv")) == len(whole.frames)
