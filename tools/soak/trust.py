@@ -117,11 +117,25 @@ def a_pause(encoder, chance):
     pause = chance.choice((20, 45, 2000))
     times = [at + pause * (at >= place) for at in range(PICTURES)]
     lost = source.shown.index(place + chance.choice((-3, -2, -1, 0, 2)))
-    trial = _losing(source, _send(source, chance), lambda each: each.picture == lost, times=times)
+    return _timed(_losing(source, _send(source, chance), lambda each: each.picture == lost), times)
+
+
+def a_variable_rate(encoder, chance):
+    source, first = _clip(encoder), chance.randrange(20, 80)
+    times = [0, *itertools.accumulate(chance.choice((1, 1, 1, 2, 3)) for _ in range(PICTURES - 1))]
+    pictures = range(first, first + chance.choice((1, 1, 2, 3)))
+    trial = _timed(_losing(source, _send(source, chance), lambda each: each.picture in pictures), times)
+    # Beside a keyframe neither the timestamps nor the headers can then tell how many pictures are missing.
+    return trial._replace(is_counted=not any(first - 8 <= at <= pictures.stop + 8 for at in _entries(source)))
+
+
+def _timed(trial, times):
+    source = trial.source
     # A picture cannot leave before all that were decoded ahead of it have been taken.
     leaves = list(itertools.accumulate((times[each] for each in source.shown), max))
     stamp = lambda each: FIRST_TIMESTAMP + STEP * times[source.shown[each.picture]]  # noqa: E731
-    return trial._replace(packets=[p.but(timestamp=stamp(p), picture=leaves[p.picture]) for p in trial.packets])
+    packets = [each.but(timestamp=stamp(each), picture=leaves[each.picture]) for each in trial.packets]
+    return trial._replace(packets=packets, times=times)
 
 
 def late_packets(encoder, chance):
@@ -140,7 +154,17 @@ def late_packets(encoder, chance):
     return Trial(source, sorted(packets, key=lambda each: each.picture), harmed, {"latency": chance.choice((0, 0.1))})
 
 
-HARMS = (runs_of_loss, late_packets, an_outage, a_lost_keyframe, changed_sets_lost, a_reconnection, flips, a_pause)
+HARMS = (
+    runs_of_loss,
+    late_packets,
+    an_outage,
+    a_lost_keyframe,
+    changed_sets_lost,
+    a_reconnection,
+    flips,
+    a_pause,
+    a_variable_rate,
+)
 
 
 def _unharmed(trial):
