@@ -148,7 +148,7 @@ class Cadence:
     def _is_jump(self, last: CodedPicture, picture: CodedPicture, ticks: int, waited: float) -> bool:
         seconds = ticks / rtp.CLOCK_RATE
         if not -CLOCK_SLACK < seconds < max(waited, 0) + CLOCK_SLACK:
-            return True
+            return not self._straddles_pause(picture, ticks, waited)
         if ticks < 0 and (self._guessed or (picture.is_identified and not last.is_identified)):
             return False
         if ticks < 0:
@@ -161,6 +161,16 @@ class Cadence:
         if self.may_reorder:
             slack = max(slack, _REORDERED_SLACK)
         return self._delay + waited - seconds < self._least_delay - slack
+
+    def _straddles_pause(self, picture: CodedPicture, ticks: int, waited: float) -> bool:
+        """B pictures from before a pause are decoded after a picture from beyond it: a long step back, then forth."""
+        if not (self.may_reorder and picture.is_identified):
+            return False
+        time = self._times[-1] + ticks
+        ahead = (time - max(self._times)) / rtp.CLOCK_RATE
+        if ticks < 0:
+            return picture.bidirectional and time > min(self._times) and time not in self._times
+        return self.went_back and ahead < max(waited, 0) + CLOCK_SLACK
 
 
 def _usual(steps: list[int]) -> float | None:

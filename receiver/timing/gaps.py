@@ -145,4 +145,5 @@ class Gaps:
             return False
         if not header or not header.order_period or not self._order_step:
             return False
-        return (by_clock - by_order) * self._order_step % header.order_period != 0
+        has_wrapped = ((by_clock + 1) * self._order_step - entry.order + shown.order) % header.order_period == 0
+        return not has_wrapped

@@ -119,7 +119,8 @@ def count_without_frame_num(evidence: Evidence) -> int:
 
 def _took_keyframe(evidence: Evidence, header: Header) -> bool:
     gap, since_keyframe = header.frame_num_gap, _since_keyframe(header)
-    if evidence.order_continues is False or gap > evidence.packets:
+    is_pause = (evidence.by_clock or 0) > evidence.packets  # for which the order count does not advance
+    if (evidence.order_continues is False and not is_pause) or gap > evidence.packets:
         return True
     if (count := _believed_clock(evidence)) is None:
         is_nearer = abs(evidence.by_size - since_keyframe) < abs(evidence.by_size - gap)

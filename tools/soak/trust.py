@@ -125,8 +125,9 @@ def a_variable_rate(encoder, chance):
     times = [0, *itertools.accumulate(chance.choice((1, 1, 1, 2, 3)) for _ in range(PICTURES - 1))]
     pictures = range(first, first + chance.choice((1, 1, 2, 3)))
     trial = _timed(_losing(source, _send(source, chance), lambda each: each.picture in pictures), times)
-    # Beside a keyframe neither the timestamps nor the headers can then tell how many pictures are missing.
-    return trial._replace(is_counted=not any(first - 8 <= at <= pictures.stop + 8 for at in _entries(source)))
+    # Beside a keyframe, or once the order count has wrapped, nothing can then tell how many pictures are missing.
+    is_near_keyframe = any(first - 8 <= at <= pictures.stop + 8 for at in _entries(source))
+    return trial._replace(is_counted=len(pictures) == 1 and not is_near_keyframe)
 
 
 def _timed(trial, times):
