@@ -1,10 +1,10 @@
-"""Frames and their display order in H.264 that has no timestamps, as in an Annex B file."""
+"""Frames and their display order in video that has no timestamps, as in an Annex B file; and H.264's frames."""
 
 from __future__ import annotations
 
 import contextlib
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from wire.errors import InputError
@@ -13,23 +13,24 @@ from wire.h264.poc import PictureOrder
 from wire.h264.pps import Pps, parse_pps
 from wire.h264.slice_header import SliceHeader, parse_slice_header
 from wire.h264.sps import MAX_DPB_FRAMES, Sps, parse_sps
+from wire.sei import RECOVERY_POINT
 
 MAX_HELD_FRAMES = 128  # read ahead for one frame's turn; encoders put at most 16 B pictures before it
 _BEFORE_A_PICTURE = (h264.SEI, h264.SPS, h264.PPS, h264.AUD, 13, 14, 15, 16, 17, 18)  # 7.4.1.2.3
-_RECOVERY_POINT = 6  # an SEI message's payloadType
 
 
-@dataclass
+@dataclass(kw_only=True)
 class ElementaryFrame:
-    header: SliceHeader  # of its first slice
     order_count: int
+    resets_order: bool
+    reorder_depth: int
+    keyframe: bool
     nals: list[bytes] = field(default_factory=list)
     display_index: int | None = None
 
-    @property
-    def keyframe(self) -> bool:
-        recovers = any(h264.nal_type(nal) == h264.SEI and nal[1:2] == bytes([_RECOVERY_POINT]) for nal in self.nals)
-        return self.header.idr or recovers
+
+def _is_recovery_point(nal: bytes) -> bool:
+    return h264.nal_type(nal) == h264.SEI and nal[1:2] == bytes([RECOVERY_POINT])
 
 
 def _completes(first: SliceHeader, second: SliceHeader) -> bool:
@@ -42,7 +43,7 @@ def _completes(first: SliceHeader, second: SliceHeader) -> bool:
     )
 
 
-def _frames(nals: Iterable[bytes]) -> Iterator[ElementaryFrame]:
+def frames(nals: Iterable[bytes]) -> Iterator[ElementaryFrame]:
     """libavformat's own split will not do: it cuts a picture whose slices are out of order."""
     sps_by_id: dict[int, Sps] = {}
     pps_by_id: dict[int, Pps] = {}
@@ -77,7 +78,12 @@ def _frames(nals: Iterable[bytes]) -> Iterator[ElementaryFrame]:
             else:
                 if frame:
                     yield frame
-                frame = ElementaryFrame(header, count)
+                frame = ElementaryFrame(
+                    order_count=count,
+                    resets_order=header.idr or header.has_mmco5,
+                    reorder_depth=_reorder_depth(header.sps),
+                    keyframe=header.idr or any(map(_is_recovery_point, leading)),
+                )
                 first_field = header
         if frame:
             frame.nals += [*leading, nal]
@@ -93,7 +99,9 @@ def _reorder_depth(sps: Sps) -> int:
     return MAX_DPB_FRAMES if sps.max_num_reorder_frames is None else sps.max_num_reorder_frames
 
 
-def read_elementary(nals: Iterable[bytes]) -> Iterator[tuple[ElementaryFrame, int]]:
+def read_elementary(
+    nals: Iterable[bytes], split: Callable[[Iterable[bytes]], Iterator[ElementaryFrame]] = frames
+) -> Iterator[tuple[ElementaryFrame, int]]:
     """Each frame in decoding order, with its index in display order. Frames are shown as a decoder would (C.4.5.3)."""
     held: deque[ElementaryFrame] = deque()
     unshown: list[ElementaryFrame] = []
@@ -108,10 +116,10 @@ def read_elementary(nals: Iterable[bytes]) -> Iterator[tuple[ElementaryFrame, in
         while held and (index := held[0].display_index) is not None:
             yield held.popleft(), index
 
-    for frame in _frames(nals):
-        if frame.header.idr or frame.header.has_mmco5 or len(held) >= MAX_HELD_FRAMES:
+    for frame in split(nals):
+        if frame.resets_order or len(held) >= MAX_HELD_FRAMES:
             yield from release(0)
         held.append(frame)
         unshown.append(frame)
-        yield from release(_reorder_depth(frame.header.sps))
+        yield from release(frame.reorder_depth)
     yield from release(0)

@@ -1,8 +1,9 @@
-"""The two ways to coded pictures: encoding a source, or passing its H.264 through."""
+"""The two ways to coded pictures: encoding a source, or passing its H.264 or H.265 through."""
 
 from __future__ import annotations
 
 import contextlib
+import io
 import itertools
 import threading
 from collections.abc import Generator, Iterator
@@ -11,18 +12,22 @@ from typing import NamedTuple
 
 import av
 
-from sender.elementary import read_elementary
+from sender import elementary, elementary_h265
 from sender.encoder import Encoder, EncoderSettings
+from sender.nal_units import KINDS, SetRepeater
 from sender.source import Source, frame_rate, laps, open_video, read_frames, read_packets
 from sender.timeline import MAX_STEP, Timeline
-from wire.bits import BitReader
-from wire.errors import InputError, MalformedError
-from wire.h264 import nal as h264
+from wire import codecs
+from wire.annex_b import split_annex_b
+from wire.errors import InputError
 from wire.rtp import CLOCK_RATE
 
 MIN_KEYFRAME_INTERVAL = 0.3  # seconds; a request that comes sooner after an IDR picture waits until then
 
-_UNTIMED_FORMATS = ("h264", "avi")  # they give no presentation times
+_UNTIMED_FORMATS = ("h264", "hevc", "avi")  # they give no presentation times
+_SPLITTERS = {codecs.H264: elementary.frames, codecs.H265: elementary_h265.frames}
+_AVCC_LENGTH_SIZE_AT = 4
+_HVCC_LENGTH_SIZE_AT = 21
 
 
 class Picture(NamedTuple):
@@ -31,6 +36,7 @@ class Picture(NamedTuple):
     ticks: int  # when it is shown
     due: int  # when it is sent; the same, but for B pictures
     rate: Fraction
+    codec: str
     image: av.VideoFrame | None = None
 
 
@@ -46,49 +52,50 @@ def encoded(
 ) -> Generator[Picture]:
     encoder = None
     last_idr = 0
+    kinds = KINDS[settings.codec]
     with contextlib.closing(read_frames(source)) as frames:
         for image, ticks, rate in frames:
             encoder = encoder or Encoder(settings, image.width, image.height, rate, room)
             forced = wants_keyframe.is_set() and ticks - last_idr >= MIN_KEYFRAME_INTERVAL * CLOCK_RATE
             nals, keyframe = encoder.encode(image, forced)
-            if any(h264.nal_type(nal) == h264.IDR for nal in nals):
+            if any(kinds.type_of(nal) in kinds.idr for nal in nals):
                 wants_keyframe.clear()
                 last_idr = ticks
-            yield Picture(nals, keyframe, ticks, ticks, rate, image)
+            yield Picture(nals, keyframe, ticks, ticks, rate, settings.codec, image)
 
 
 def copied(source: Source) -> Generator[Picture]:
     if source.is_scene:
-        raise InputError("--copy needs H.264, and the scene is not encoded")
-    parameter_sets = _ParameterSets()
+        raise InputError("--copy needs H.264 or H.265, and the scene is not encoded")
+    repeaters = {codec: SetRepeater(codec) for codec in KINDS}
     due: Fraction | None = None
 
     def lap(timeline: Timeline) -> Generator[Picture]:
         nonlocal due
         with open_video(source) as (container, stream):
-            if stream.codec_context.name != "h264":
-                raise InputError(
-                    f"{source}: --copy needs H.264, and this is {stream.codec_context.codec.canonical_name}"
-                )
+            codec = stream.codec_context.codec.canonical_name
+            if codec not in KINDS:
+                raise InputError(f"{source}: --copy needs H.264 or H.265, and this is {codec}")
+            parameter_sets = repeaters[codec]
             rate = frame_rate(source, stream)
-            configured, length_bytes = _configuration(stream.codec_context.extradata or b"")
+            configured, length_bytes = _configuration(stream.codec_context.extradata or b"", codec)
             parameter_sets.learn(configured)
             packets = read_packets(source, container, stream)
             if source.rate or container.format.name in _UNTIMED_FORMATS:
                 nals = (nal for packet in packets for nal in _split(bytes(packet), length_bytes))
-                frames = _untimed(itertools.chain(configured, nals), timeline, rate)
+                frames = _untimed(itertools.chain(configured, nals), codec, timeline, rate)
             else:
                 frames = _timed(packets, length_bytes, timeline, rate)
             for index, (units, keyframe, ticks, step) in enumerate(frames):
                 due = Fraction(0) if due is None else due + step
                 units = parameter_sets.complete(units, keyframe or not index)
-                yield Picture(units, keyframe, ticks, round(due * CLOCK_RATE), rate)
+                yield Picture(units, keyframe, ticks, round(due * CLOCK_RATE), rate, codec)
 
     return laps(source, lap)
 
 
-def _untimed(nals: Iterator[bytes], timeline: Timeline, rate: Fraction) -> Iterator[_Frame]:
-    for frame, index in read_elementary(nals):
+def _untimed(nals: Iterator[bytes], codec: str, timeline: Timeline, rate: Fraction) -> Iterator[_Frame]:
+    for frame, index in elementary.read_elementary(nals, _SPLITTERS[codec]):
         yield _Frame(frame.nals, frame.keyframe, timeline.place(index, rate, 1 / rate, reordered=True), 1 / rate)
 
 
@@ -106,25 +113,35 @@ def _timed(
         yield _Frame(_split(bytes(packet), length_bytes), packet.is_keyframe, ticks, step)
 
 
-def _configuration(extradata: bytes) -> tuple[list[bytes], int]:
-    """The parameter sets, and the size of each NAL unit's length field (0: start codes). ISO/IEC 14496-15, 5.3.3."""
+def _configuration(extradata: bytes, codec: str) -> tuple[list[bytes], int]:
+    """The parameter sets, and the size of each NAL unit's length field (0: start codes).
+
+    ISO/IEC 14496-15 has the two records, in 5.3.3 and 8.3.3.
+    """
     if len(extradata) < 7 or extradata[0] != 1:
-        return h264.split_annex_b(extradata), 0
+        return split_annex_b(extradata), 0
+    record = io.BytesIO(extradata)
+
+    def number(size: int) -> int:
+        return int.from_bytes(record.read(size))
+
+    def units(count: int) -> list[bytes]:
+        return [nal for _ in range(count) if (nal := record.read(number(2)))]
+
+    record.seek(_AVCC_LENGTH_SIZE_AT if codec == codecs.H264 else _HVCC_LENGTH_SIZE_AT)
+    length_bytes = (number(1) & 3) + 1
+    if codec == codecs.H264:
+        return units(number(1) & 0x1F) + units(number(1)), length_bytes
     nals = []
-    at = 5
-    for count_mask in (0x1F, 0xFF):
-        count = int.from_bytes(extradata[at : at + 1]) & count_mask
-        at = at + 1
-        for _ in range(count):
-            start = at + 2
-            at = start + int.from_bytes(extradata[at:start])
-            nals.append(extradata[start:at])
-    return nals, (extradata[4] & 3) + 1
+    for _ in range(number(1)):
+        number(1)  # the type of the units in this array
+        nals += units(number(2))
+    return nals, length_bytes
 
 
 def _split(data: bytes, length_bytes: int) -> list[bytes]:
     if not length_bytes:
-        return h264.split_annex_b(data)
+        return split_annex_b(data)
     nals = []
     at = 0
     while at < len(data):
@@ -132,29 +149,3 @@ def _split(data: bytes, length_bytes: int) -> list[bytes]:
         at = start + int.from_bytes(data[at:start])
         nals.append(data[start:at])
     return nals
-
-
-class _ParameterSets:
-    """The latest of each id, to be repeated before keyframes so that a receiver can join there."""
-
-    def __init__(self) -> None:
-        self._latest: dict[tuple[int, int], bytes] = {}
-
-    def learn(self, nals: list[bytes]) -> None:
-        for nal in nals:
-            if (kind := h264.nal_type(nal)) in (h264.SPS, h264.PPS):
-                with contextlib.suppress(MalformedError):
-                    reader = BitReader(h264.unescape(nal)[4 if kind == h264.SPS else 1 :])
-                    self._latest[kind, reader.ue("parameter set id", 255)] = nal
-
-    def complete(self, nals: list[bytes], repeat: bool) -> list[bytes]:
-        # A loop goes on past the end of its stream.
-        nals = [nal for nal in nals if h264.nal_type(nal) != h264.END_OF_STREAM]
-        if repeat:
-            leading = list(itertools.takewhile(lambda nal: not h264.SLICE <= h264.nal_type(nal) <= h264.IDR, nals))
-            self.learn(leading)
-            others = [nal for nal in leading if h264.nal_type(nal) not in (h264.AUD, h264.SPS, h264.PPS)]
-            delimiters = [nal for nal in leading if h264.nal_type(nal) == h264.AUD]
-            nals = [*delimiters, *(self._latest[key] for key in sorted(self._latest)), *others, *nals[len(leading) :]]
-        self.learn(nals)
-        return nals

@@ -21,6 +21,7 @@ import av
 from sender import network, pictures
 from sender.control import Control, SenderCounts
 from sender.encoder import EncoderSettings
+from sender.nal_units import KINDS
 from sender.network import SocketAddress, Target
 from sender.pictures import Picture
 from sender.read_ahead import read_ahead
@@ -28,7 +29,6 @@ from sender.source import Source
 from wire import fec, rtp, sdp
 from wire.datagram import Address
 from wire.fec.encoder import MIN_PAUSE
-from wire.h264.nal import PPS, SPS, nal_type
 from wire.packetizer import Packetizer
 
 log = logging.getLogger(__name__)
@@ -83,7 +83,7 @@ class _Socket:
 
 
 class Sender:
-    """`run` sends the source to its end, or until it is cancelled. With `encoder=None` its H.264 is passed through.
+    """`run` sends the source to its end, or until it is cancelled. With `encoder=None` its video is passed through.
 
     `on_description` gets the SDP, `start_delay` seconds before the first packet. `on_picture` runs just before each
     picture's packets leave. `fec_share` is the share of the stream's bytes that is added as repair packets.
@@ -172,11 +172,13 @@ class Sender:
         attributes = [f"framerate:{float(first.rate):.5g}"]
         if self._rtcp_port == RtcpPort.SAME:
             attributes.append("rtcp-mux")
+        kinds = KINDS[first.codec]
         return sdp.write(
             target.address[0].partition("%")[0],
             target.address[1],
             self._packetizer.payload_type,
-            [nal for nal in first.nals if nal_type(nal) in (SPS, PPS)],
+            [nal for nal in first.nals if kinds.type_of(nal) in kinds.parameter_sets],
+            codec=first.codec,
             tagged=self._packetizer.tagged,
             feedback=self._rtcp_port != RtcpPort.OFF,
             attributes=attributes,
@@ -199,7 +201,7 @@ class Sender:
         timestamp = (self._first_timestamp + picture.ticks) % rtp.TIMESTAMP_MODULUS
         if self._on_picture:
             self._on_picture(SentPicture(counts.pictures, timestamp, picture.keyframe, picture.image))
-        packets = self._packetizer.packets(picture.nals, timestamp)
+        packets = self._packetizer.packets(picture.nals, timestamp, picture.codec)
         burst = burst_size(len(packets), picture.rate)
         for index, packet in enumerate(packets):
             if index and index % burst == 0:

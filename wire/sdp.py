@@ -1,4 +1,4 @@
-"""Session descriptions (RFC 8866) of H.264 video (RFC 6184, 8.2): read as they are really written, written strictly."""
+"""Session descriptions (RFC 8866) of H.264 (RFC 6184, 8.2) and H.265 (RFC 7798, 7.2): read leniently, written strictly."""
 
 from __future__ import annotations
 
@@ -11,7 +11,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from wire import rtp, tag
+from wire.codecs import H264, H265
 from wire.errors import MalformedError, UnsupportedError
+from wire.h265 import nal as h265
 
 MAX_BYTES = 256 << 10  # a browser's offer, the longest kind, has about 10 KiB
 MAX_PARAMETER_SETS = 32 + 256  # as many as there are ids
@@ -20,6 +22,7 @@ _SPS = 7
 _PPS = 8
 _MPEG_TS_PAYLOAD_TYPE = 33
 _ENCODING_NAMES = {"H265": "HEVC (H.265)", "HEVC": "HEVC (H.265)", "MP2T": "MPEG-TS"}
+_H265_SPROPS = {h265.VPS: "sprop-vps", h265.SPS: "sprop-sps", h265.PPS: "sprop-pps"}
 _LINE = re.compile(r"([a-z])\s*=\s*(.*)", re.IGNORECASE)
 _MEDIA = re.compile(r"(\S+)\s+([0-9]{1,9})(?:/[0-9]+)?\s+(\S+)(.*)")
 _SOURCE_FMTP = re.compile(r"[0-9]+\s+fmtp:(.*)", re.IGNORECASE)
@@ -199,12 +202,36 @@ def read(data: bytes) -> VideoDescription:
     raise refusal or MalformedError("the SDP describes no video (it has no 'm=video' line)")
 
 
+def _base64(nals: Sequence[bytes]) -> str:
+    return b",".join(map(base64.b64encode, nals)).decode()
+
+
+def _h264_parameters(parameter_sets: Sequence[bytes], profile_level_id: str) -> list[str]:
+    parameters = ["packetization-mode=1"]
+    if sps := next((nal for nal in parameter_sets if len(nal) > 3 and nal[0] & 0x1F == _SPS), None):
+        profile_level_id = sps[1:4].hex()
+    if profile_level_id:
+        parameters.append(f"profile-level-id={profile_level_id}")
+    if parameter_sets:
+        parameters.append(f"sprop-parameter-sets={_base64(parameter_sets)}")
+    return parameters
+
+
+def _h265_parameters(parameter_sets: Sequence[bytes]) -> list[str]:
+    parameters = []
+    for kind, name in _H265_SPROPS.items():
+        if nals := [nal for nal in parameter_sets if h265.nal_type(nal) == kind]:
+            parameters.append(f"{name}={_base64(nals)}")
+    return parameters
+
+
 def write(
     host: str,
     port: int,
     payload_type: int = 96,
     parameter_sets: Sequence[bytes] = (),
     *,
+    codec: str = H264,
     profile_level_id: str = "",
     tagged: bool = False,
     feedback: bool = False,
@@ -220,14 +247,12 @@ def write(
         scope = f"/{multicast_ttl}" if ipaddress.IPv4Address(host).is_multicast else ""
     except ValueError:
         scope = ""
-    parameters = ["packetization-mode=1"]
-    if sps := next((nal for nal in parameter_sets if len(nal) > 3 and nal[0] & 0x1F == _SPS), None):
-        profile_level_id = sps[1:4].hex()
-    if profile_level_id:
-        parameters.append(f"profile-level-id={profile_level_id}")
-    if parameter_sets:
-        parameters.append("sprop-parameter-sets=" + b",".join(map(base64.b64encode, parameter_sets)).decode())
-    video = [f"rtpmap:{payload_type} H264/{rtp.CLOCK_RATE}", f"fmtp:{payload_type} {';'.join(parameters)}"]
+    video = [f"rtpmap:{payload_type} {'H265' if codec == H265 else 'H264'}/{rtp.CLOCK_RATE}"]
+    parameters = (
+        _h265_parameters(parameter_sets) if codec == H265 else _h264_parameters(parameter_sets, profile_level_id)
+    )
+    if parameters:
+        video.append(f"fmtp:{payload_type} {';'.join(parameters)}")
     if tagged:
         video.append(f"extmap:{tag.DEFAULT_ID} {tag.URI}")
     if feedback:

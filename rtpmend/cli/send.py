@@ -20,13 +20,15 @@ from sender.control import SenderCounts
 from sender.encoder import EncoderSettings
 from sender.sender import RtcpPort, Sender, SentPicture
 from sender.source import Source, frame_count
-from wire import packetizer, sdp
+from wire import codecs, packetizer, sdp
 from wire.datagram import Address
 from wire.errors import InputError
 from wire.fec.packet import MAX_MEDIA_BYTES
 from wire.urls import join_address
 
 log = logging.getLogger(__name__)
+
+CODECS = {"h264": codecs.H264, "h265": codecs.H265}
 
 
 def _rate(text: str) -> Fraction:
@@ -84,15 +86,18 @@ def _summary(counts: SenderCounts, seconds: float) -> str:
 @click.option("--to", type=TARGET, required=True, help="Where to send.")
 @click.option("--frames", type=click.IntRange(min=1), metavar="N", help="Stop after this many.")
 @click.option("--loop", is_flag=True, help="Start again at the end; timestamps and sequence numbers run on.")
-@click.option("--copy", is_flag=True, help="Pass the source's H.264 through without encoding.")
+@click.option("--copy", is_flag=True, help="Pass the source's H.264 or H.265 through without encoding.")
 @click.option("--sdp", "sdp_path", type=FILE, default="-", help="Write the SDP here; - is standard output.")
 @click.option("--start-delay", type=SECONDS, default="0", help="Wait after writing the SDP, for a player to open it.")
 @click.option("--format", "input_format", metavar="NAME", help="FFmpeg's demuxer or device, such as v4l2 or lavfi.")
 @click.option("--input-option", type=Parsed("NAME=VALUE", _pair), multiple=True, help="For that demuxer or device.")
 @click.option("--size", type=SIZE, help="Scale to this size.")
 @click.option("--fps", type=Parsed("RATE", _rate), help="Send every frame at this rate, not at the source's.")
+@click.option("--codec", type=click.Choice(list(CODECS)), help="What to encode as.  [default: h264]")
 @click.option("--profile", type=click.Choice(encoder.PROFILES), help=f"H.264's.  [default: {EncoderSettings.profile}]")
-@click.option("--preset", type=click.Choice(encoder.PRESETS), help=f"x264's.  [default: {EncoderSettings.preset}]")
+@click.option(
+    "--preset", type=click.Choice(encoder.PRESETS), help=f"The encoder's.  [default: {EncoderSettings.preset}]"
+)
 @click.option("--crf", type=float, help=f"Constant quality, 1 (best) to 51.  [default: {encoder.DEFAULT_CRF}]")
 @click.option("--qp", type=int, help="Constant quantizer, 1 to 51.")
 @click.option("--bitrate", type=BITRATE, help="Capped bitrate, such as 2M.")
@@ -101,11 +106,12 @@ def _summary(counts: SenderCounts, seconds: float) -> str:
 @click.option("--slice-size", type=int, metavar="BYTES", help="0 is one slice a picture.  [default: one packet]")
 @click.option("--slice-groups", type=click.Choice(encoder.SLICE_GROUPS), help="Two slice groups (FMO), in Baseline.")
 @click.option("--x264", metavar="NAME=VALUE:...", help="Further x264 parameters.")
+@click.option("--x265", metavar="NAME=VALUE:...", help="Further x265 parameters, such as slices=4.")
 @click.option(
     "--packet-size", metavar="BYTES", default=packetizer.DEFAULT_PACKET_BYTES, help="RTP header and tag included."
 )
 @click.option("--payload-type", metavar="N", default=packetizer.DEFAULT_PAYLOAD_TYPE, help="RTP's.")
-@click.option("--aggregate", is_flag=True, help="Let small slices share a packet (STAP-A), as parameter sets do.")
+@click.option("--aggregate", is_flag=True, help="Let small slices share a packet, as parameter sets do.")
 @click.option("--tag/--no-tag", default=True, help="Add a CRC that shows damage and lets it be corrected.")
 @fec_option
 @click.option(
@@ -136,7 +142,7 @@ def command(
     resolve_timeout: float,
     **encoding: Any,
 ) -> None:
-    """Send video as H.264 over RTP, in real time.
+    """Send video as H.264 or H.265 over RTP, in real time.
 
     FILE is a file or URL, a camera such as /dev/video0, `lavfi:GRAPH`, `-` for standard input, or `scene` for a
     generated one.
@@ -152,6 +158,8 @@ def command(
         raise InputError(f"--{unusable.replace('_', '-')} needs encoding, so it cannot go with --copy")
     if "slice_groups" in encoding and encoding.get("profile", "baseline") != "baseline":
         raise InputError(f"--slice-groups needs the baseline profile, not {encoding['profile']}")
+    if "codec" in encoding:
+        encoding["codec"] = CODECS[encoding["codec"]]
     settings = None if copy else EncoderSettings(**encoding)
     source = Source(file, input_format, dict(input_option), size, fps, loop, frames)
     packets = packetizer.Packetizer(

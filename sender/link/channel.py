@@ -17,11 +17,13 @@ from sender.link.profiles import Phase, Profile
 from sender.link.settings import LinkSettings
 from wire import rtp
 from wire.errors import MalformedError
+from wire.h265 import nal as h265
 
 # Each packet that enters is intact, damaged or lost; `duplicate` counts the extra copies.
 PACKET_STATES = ("intact", "damaged", "lost", "duplicate")
 LOSS_CAUSES = ("random", "outage", "queue")
 _FU_A = 28
+_H264_SEI = 6  # it starts as H.265 does
 
 
 class Delivery(NamedTuple):
@@ -57,7 +59,10 @@ def _header_bytes(packet: bytes) -> int:
         parsed = rtp.parse(packet)
     except MalformedError:
         return rtp.HEADER.size
-    return parsed.payload_offset + (2 if parsed.payload and parsed.payload[0] & 0x1F == _FU_A else 1)
+    payload = parsed.payload
+    if h265.has_valid_header(payload) and payload[0] != _H264_SEI:
+        return parsed.payload_offset + (3 if h265.nal_type(payload) == h265.FRAGMENT else 2)
+    return parsed.payload_offset + (2 if payload and payload[0] & 0x1F == _FU_A else 1)
 
 
 def _flip(packet: bytes, flips: list[int]) -> bytes:

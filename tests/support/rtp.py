@@ -50,8 +50,8 @@ class Clip(NamedTuple):
         return Clip(self.pictures + other.pictures, shown, self.frames + other.frames)
 
 
-def decode(pictures):
-    decoder = av.CodecContext.create("h264", "r")
+def decode(pictures, codec="h264"):
+    decoder = av.CodecContext.create(codec, "r")
     decoder.thread_count = 1
     frames = [frame for nals in pictures for frame in decoder.decode(av.Packet(video.annex_b([nals])))]
     return [b"".join(map(_visible, frame.planes, frame.format.components)) for frame in frames + decoder.decode(None)]

@@ -46,6 +46,10 @@ PARAMETER_SET_TYPES = frozenset({VPS, SPS, PPS})
 
 HEADER_BYTES = 2
 FORBIDDEN_BIT = 0x80
+TYPE_MASK = 0x7E  # in the first byte
+_VALID_FIRST_BYTES = frozenset(
+    each << 1 for each in (*SLICE_TYPES, *range(VPS, SUFFIX_SEI + 1), AGGREGATION, FRAGMENT, PACI)
+)
 
 
 def nal_type(nal: bytes) -> int:
@@ -61,6 +65,11 @@ def layer_id(nal: bytes) -> int:
 def temporal_id(nal: bytes) -> int:
     """TemporalId, which is -1 in an invalid header."""
     return (nal[1] & 7) - 1
+
+
+def has_valid_header(payload: bytes) -> bool:
+    """Of a NAL unit or an RTP payload: no F bit, a known type, layer 0 and a temporal id."""
+    return len(payload) >= HEADER_BYTES and payload[0] in _VALID_FIRST_BYTES and 1 <= payload[1] <= 7
 
 
 def nal_header(nal_unit_type: int, temporal_id: int = 0) -> bytes:

@@ -23,7 +23,6 @@ _SHORT_BYTES = 160
 _LEADING_TYPES = (0, nal.VPS, nal.AUD, nal.AGGREGATION)  # 0: a start code
 _PLAUSIBLE_TYPES = nal.SLICE_TYPES | {*range(nal.VPS, nal.SUFFIX_SEI + 1), nal.AGGREGATION}
 _CARRIER_TYPES = nal.SLICE_TYPES | {nal.AGGREGATION, nal.FRAGMENT, nal.PACI}
-_TYPE_BITS = 0x7E
 _TEMPORAL_ID_BITS = 0x07
 
 
@@ -66,7 +65,7 @@ class H265Payloads(PayloadHeaders):
         return nal.nal_type(unit) in (nal.VPS, nal.SPS, nal.AUD, nal.PREFIX_SEI) and has_hevc_header(unit)
 
     def claimed_header(self, payload: bytes) -> bytes:
-        return self.header(bytes([payload[0] & _TYPE_BITS, payload[1] & _TEMPORAL_ID_BITS]) + payload[2:3])
+        return self.header(bytes([payload[0] & nal.TYPE_MASK, payload[1] & _TEMPORAL_ID_BITS]) + payload[2:3])
 
     def is_plausible(self, header: bytes) -> bool:
         return self.unit_type(header) in _PLAUSIBLE_TYPES and nal.temporal_id(header) >= 0
