@@ -35,9 +35,11 @@ class Decoding:
         self._redo = Redo()
         self._redo_budget = RedoBudget() if live else None
         self._redo_tasks = 0  # that are not finished
+        self._has_had_pictures = False
         self._is_out_of_step = False  # pictures were revised, and the worker has not had them
 
     def add(self, pictures: list[Picture], now: float) -> None:
+        self._has_had_pictures = True
         self.heal(now)
         for task in _tasks(pictures, now):
             task.breaks_trust, self._is_out_of_step = self._is_out_of_step, False
@@ -80,9 +82,9 @@ class Decoding:
 
     def needs_keyframe(self, may_heal_from: float) -> bool:
         """Whether there is damage that healing will not undo. Pictures from that number on are expected to heal."""
-        if not self.presenter.frames:
-            return True
         since = self._marks.untrusted_since
+        if not self._has_had_pictures:
+            return True
         if since is None or self._redo_tasks or self._redo.stale_from is not None:
             return False
         return self.presenter.is_damaged and since < may_heal_from
@@ -146,6 +148,7 @@ class Decoding:
             is_keyframe=bool(reply.traits & Trait.KEYFRAME),
             is_bidirectional=bool(reply.traits & Trait.BIDIRECTIONAL),
         )
+        self._has_had_pictures = True
         if task.is_redo:
             self._display.amend(decoded)
         else:
