@@ -2,6 +2,7 @@
 
 import itertools
 from fractions import Fraction
+from operator import attrgetter
 
 import av
 import numpy as np
@@ -110,6 +111,16 @@ def test_a_recording_begins_at_the_first_keyframe(paths, kind):
     packets, sets = joined(source, 3)
     Run(packets, paths, parameter_sets=sets)
     assert recorded(paths[0]) == source.frames[GOP:]
+
+
+def test_a_picture_that_is_healed_too_late_to_be_shown_is_copied_with_no_second_worker(paths):
+    source = clip("pyramid")
+    packets = sorted(
+        (each.but(picture=26) if each.picture == 17 else each for each in send(source)), key=attrgetter("picture")
+    )
+    run = Run(packets, paths, latency=0)
+    assert run.stats.frames["intact"] < 4 * GOP
+    assert recorded(paths[0]) == source.frames and not run.had_worker
 
 
 def test_a_recording_begins_when_the_first_refresh_is_complete(paths):
