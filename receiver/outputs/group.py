@@ -119,7 +119,7 @@ class Outputs:
         self._outputs = outputs
         self.wants_copies = any(output.is_copy for output in outputs)
         self.sends_copies = any(output.is_copy and "://" in output.spec for output in outputs)
-        self._wants_only_copies = self.wants_copies and not has_none and all(output.is_copy for output in outputs)
+        self._wants_only_copies = not has_none and all(output.is_copy for output in outputs) and self.wants_copies
         _close(output for output in running.values() if output not in outputs)
 
     def _open(self, spec: str, settings: OutputSettings) -> _Output:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import parse_qs, quote, urlsplit
 
@@ -79,6 +80,11 @@ def is_copy(spec: str, settings: OutputSettings) -> bool:
     if kind in NETWORK_KINDS:
         return _take_copy_option(spec)[1]
     return kind in RECORDING_KINDS and not settings.bitrate
+
+
+def only_copies(specs: Sequence[str], settings: OutputSettings) -> bool:
+    """Such outputs need no pixels. No output at all, or `none`, means that everything is decoded."""
+    return bool(specs) and all(is_copy(spec, settings) for spec in specs)
 
 
 def open_copy_sink(spec: str, settings: OutputSettings) -> CopySink:

@@ -41,9 +41,23 @@ class Pipeline:
     ) -> None:
         self.stats = stats or Stats()
         self._core = Core(settings, on_frame, self.stats, live=False, taps=taps)
-        pace = Pace(window=WINDOW, patience=PATIENCE_SECONDS, is_live=False)
-        self._supervisor = Supervisor(settings, self.stats, self._core.tasks, pace)
+        self._settings = settings
+        self._started: Supervisor | None = None
         self._closed = False
+        if taps.needs_pixels():
+            self._supervisor.feed(time.monotonic())  # the worker loads while the file is read
+
+    @property
+    def _supervisor(self) -> Supervisor:
+        """A clean capture that is only copied never needs one."""
+        if self._started is None:
+            pace = Pace(window=WINDOW, patience=PATIENCE_SECONDS, is_live=False)
+            self._started = Supervisor(self._settings, self.stats, self._core.tasks, pace)
+        return self._started
+
+    @property
+    def _backlog(self) -> int:
+        return self._started.backlog if self._started else len(self._core.tasks.waiting)
 
     def push(self, datagram: Datagram) -> None:
         if self._core.push(datagram, time.monotonic()) or self._core.refusal:
@@ -57,7 +71,8 @@ class Pipeline:
     def finish(self) -> None:
         core = self._core
         core.advance(math.inf, time.monotonic())
-        work_down_to(self._supervisor, 0)
+        if self._backlog:
+            work_down_to(self._supervisor, 0)
         core.flush()
         if core.refusal or not core.frames:
             raise core.why_no_picture()
@@ -68,7 +83,7 @@ class Pipeline:
         return self._core.lost_at_end
 
     def _work(self) -> None:
-        backlog = self._supervisor.backlog
+        backlog = self._backlog
         if self._core.refusal and not self._core.frames and not backlog:
             raise self._core.refusal
         if self._core.waits_for_worker:
@@ -79,7 +94,8 @@ class Pipeline:
     def close(self) -> None:
         if not self._closed:
             self._closed = True
-            self._supervisor.close()
+            if self._started:
+                self._started.close()
 
     def __enter__(self) -> Pipeline:
         return self

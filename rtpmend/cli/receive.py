@@ -22,7 +22,7 @@ from receiver.daemon.options import OPTIONS, Option
 from receiver.daemon.signals import STOP_SIGNALS
 from receiver.inputs.locations import FileSource
 from receiver.inputs.media_file import MediaFile
-from receiver.outputs.specs import for_stream
+from receiver.outputs.specs import for_stream, only_copies
 from receiver.sandbox.spawner import prestart
 from wire.errors import InputError
 from wire.urls import join_address, redact
@@ -99,8 +99,10 @@ def _describe(config: configuration.Config) -> None:
 
 
 def _run(config: configuration.Config, load: Callable[[], configuration.Config] | None) -> None:
-    prestart()  # the worker loads while the rest is imported
-    if file_stream := config.file_stream:
+    file_stream = config.file_stream
+    if not file_stream or not only_copies(file_stream.outputs, file_stream.output_settings):
+        prestart()  # the worker loads while the rest is imported
+    if file_stream:
         from receiver.daemon.file_run import FileRun
 
         FileRun(config, file_stream).run()

@@ -41,6 +41,7 @@ class Run:
                     for datagram in rtp.datagrams(packets):
                         pipeline.push(datagram)
                     pipeline.finish()
+                    self.had_shown_worker = pipeline._started is not None
                     settled.finish(pipeline.lost_at_end)
             finally:
                 self.had_worker = settled._supervisor is not None

@@ -43,7 +43,7 @@ def test_a_clean_stream_is_copied_and_nothing_is_decoded(paths, kind):
     for path in paths:
         assert recorded(path) == source.frames
         check_times(path, 4 * GOP)
-    assert not run.had_worker and run.shown == [None] * 4 * GOP
+    assert not run.had_worker and not run.had_shown_worker and run.shown == [None] * 4 * GOP
     assert not any(run.stats.stages["decode"].counts)
     assert run.stats.frames["intact"] == run.stats.settled_frames["copied"] == 4 * GOP
 
