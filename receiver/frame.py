@@ -47,6 +47,7 @@ class Frame:
     macroblocks: NDArray[np.uint8]  # a MacroblockSource for each, as (rows, columns) of the uncropped picture
     aspect: Fraction | None = None  # of a pixel, if the stream says
     matrix: int = 2  # matrix_coefficients (H.273); 2 is "not stated"
+    codec: str = "h264"  # FFmpeg's name for what it came as: h264 or hevc
 
     @property
     def width(self) -> int:

@@ -21,7 +21,9 @@ MAX_PARAMETER_SETS = 32 + 256  # as many as there are ids
 _SPS = 7
 _PPS = 8
 _MPEG_TS_PAYLOAD_TYPE = 33
-_ENCODING_NAMES = {"H265": "HEVC (H.265)", "HEVC": "HEVC (H.265)", "MP2T": "MPEG-TS"}
+_ENCODING_NAMES = {"MP2T": "MPEG-TS"}
+_H264_NAMES = ("H264", "H.264")
+_H265_NAMES = ("H265", "H.265", "HEVC")
 _H265_SPROPS = {h265.VPS: "sprop-vps", h265.SPS: "sprop-sps", h265.PPS: "sprop-pps"}
 _LINE = re.compile(r"([a-z])\s*=\s*(.*)", re.IGNORECASE)
 _MEDIA = re.compile(r"(\S+)\s+([0-9]{1,9})(?:/[0-9]+)?\s+(\S+)(.*)")
@@ -40,7 +42,7 @@ class RecoveryTypes:
 
 @dataclass(frozen=True)
 class VideoDescription:
-    """The first H.264 video of a session."""
+    """The first H.264 video of a session or, if it has none, the first H.265 video."""
 
     host: str | None = None
     port: int = 0  # 0 in RTSP, which agrees on ports later
@@ -118,7 +120,15 @@ def _format_parameters(fmtp: str) -> dict[str, str]:
     return {name.lower(): value.strip("\"'") for name, value in pairs}
 
 
-def _parameter_sets(sprop: str, warnings: list[str]) -> list[bytes]:
+def _is_h264_set(nal: bytes) -> bool:
+    return nal[0] & 0x9F in (_SPS, _PPS)
+
+
+def _is_h265_set(nal: bytes) -> bool:
+    return h265.has_valid_header(nal) and h265.nal_type(nal) in h265.PARAMETER_SET_TYPES
+
+
+def _parameter_sets(name: str, sprop: str, warnings: list[str]) -> list[bytes]:
     found = []
     for item in filter(None, (part.strip().rstrip("=") for part in sprop.split(","))):
         try:
@@ -127,9 +137,9 @@ def _parameter_sets(sprop: str, warnings: list[str]) -> list[bytes]:
             decoded = b""
         # Some cameras put start codes in, and some both sets in one item.
         nals = [nal.rstrip(b"\0") for nal in decoded.split(b"\0\0\1")]
-        usable = [nal for nal in nals if len(nal) > 1 and nal[0] & 0x9F in (_SPS, _PPS)]
+        usable = [nal for nal in nals if len(nal) > 1 and (_is_h264_set(nal) or _is_h265_set(nal))]
         if not usable:
-            warnings.append(f"ignoring {item[:40]!r} in sprop-parameter-sets: it is not an SPS or PPS in base64")
+            warnings.append(f"ignoring {item[:40]!r} in {name}: it is not a parameter set in base64")
         found += usable
     return found
 
@@ -145,33 +155,42 @@ def _recovery_types(names: dict[int, str], formats: dict[int, str]) -> RecoveryT
     return RecoveryTypes(rtx=frozenset(resent.items()), red=named("RED"), ulpfec=named("ULPFEC"))
 
 
-def _read_video(session: _Section, section: _Section) -> VideoDescription:
+def _read_video(session: _Section, section: _Section, needed_names: Sequence[str]) -> VideoDescription:
     if not (media := _MEDIA.match(section.media)) or int(media[2]) > 0xFFFF:
         raise MalformedError(f"the SDP line 'm={section.media[:60]}' should be like 'm=video 5004 RTP/AVP 96'")
     if "SAVP" in media[3].upper():
         raise UnsupportedError("the SDP describes SRTP, which is not supported")
     names = {key: value.partition("/")[0].strip().upper() for key, value in section.by_payload_type("rtpmap").items()}
     listed = [int(word) for word in media[4].split() if _NUMBER.fullmatch(word)]
-    chosen = [number for number, name in names.items() if name in ("H264", "H.264")]
-    if not chosen:  # with no rtpmap, a dynamic type may well be H.264: the packets will tell
+    chosen = [number for number, name in names.items() if name in _H264_NAMES + _H265_NAMES]
+    if not any(names[number] in needed_names for number in chosen):
+        chosen = []
+    if not chosen:  # with no rtpmap, a dynamic type may well be one of ours: the packets will tell
         chosen = [number for number in listed if number >= rtp.FIRST_DYNAMIC_TYPE and number not in names]
     elif not set(chosen) & set(listed):  # the two lines disagree, so take either
         chosen += [number for number in listed if number not in names]
     if not (chosen := [number for number in dict.fromkeys(chosen) if number < 128]):
         static = "MP2T" if _MPEG_TS_PAYLOAD_TYPE in listed else f"payload type{media[4][:20]}"
         found = next(iter(names.values()), static)
-        raise UnsupportedError(f"the SDP's video is {_ENCODING_NAMES.get(found, found[:40])}, not H.264")
+        raise UnsupportedError(f"the SDP's video is {_ENCODING_NAMES.get(found, found[:40])}, not H.264 or H.265")
 
     formats = section.by_payload_type("fmtp")
     parameters = {number: _format_parameters(formats.get(number, "")) for number in chosen}
     if not (chosen := [number for number in chosen if parameters[number].get("packetization-mode") != "2"]):
         raise UnsupportedError("the SDP asks for interleaved mode (packetization-mode=2), which is not supported")
+    if not (chosen := [number for number in chosen if not parameters[number].get("sprop-max-don-diff", "").strip("0")]):
+        raise UnsupportedError("the SDP asks for decoding order numbers (sprop-max-don-diff), which are not supported")
     warnings: list[str] = []
     # Each type may have its own sets under the same ids (RFC 6184, 8.3). The last hold, so the first type's go last.
     chosen.sort(key=[*listed, *chosen].index, reverse=True)
-    sprop = ",".join(parameters[number].get("sprop-parameter-sets", "") for number in chosen)
-    distinct = [*dict.fromkeys(reversed(_parameter_sets(sprop, warnings)))][::-1]
-    parameter_sets = sorted(distinct, key=lambda nal: nal[0] & 0x1F)
+    found_sets = [
+        nal
+        for number in chosen
+        for name in ("sprop-parameter-sets", *_H265_SPROPS.values())
+        for nal in _parameter_sets(name, parameters[number].get(name, ""), warnings)
+    ]
+    distinct = [*dict.fromkeys(reversed(found_sets))][::-1]
+    parameter_sets = sorted(distinct, key=lambda nal: nal[0] & 0x1F)  # in either codec, each before those that need it
     rtcp_port = _NUMBER.match(section.first("rtcp") or "")
     filters = [value.split() for value in section.values("source-filter") or session.values("source-filter")]
     return VideoDescription(
@@ -192,11 +211,12 @@ def read(data: bytes) -> VideoDescription:
     if len(data) > MAX_BYTES:
         raise MalformedError(f"the SDP is longer than {MAX_BYTES >> 10} KiB")
     session, *sections = _sections(data)
-    refusal = None
-    for section in sections:
-        if section.media.lower().startswith("video"):
+    videos = [section for section in sections if section.media.lower().startswith("video")]
+    for needed_names in (_H264_NAMES, _H264_NAMES + _H265_NAMES):
+        refusal = None
+        for section in videos:
             try:
-                return _read_video(session, section)
+                return _read_video(session, section, needed_names)
             except (UnsupportedError, MalformedError) as error:
                 refusal = refusal or error
     raise refusal or MalformedError("the SDP describes no video (it has no 'm=video' line)")

@@ -5,13 +5,11 @@ from __future__ import annotations
 from collections import Counter
 
 from receiver.codecs.formats import FORMAT_NAMES, FORMATS
-from receiver.codecs.payloads import PayloadFormat, has_hevc_header, without_start_code
+from receiver.codecs.payloads import PayloadFormat
 
-HEVC = "HEVC"
 MPEG_TS = "MPEG-TS"
 SRTP = "SRTP"
 ADVICE = {
-    HEVC: f"the stream is HEVC (H.265); set the sender to {FORMAT_NAMES}",
     MPEG_TS: f"the stream is MPEG-TS in RTP; send {FORMAT_NAMES} straight in RTP (FFmpeg: -f rtp, not -f rtp_mpegts)",
     SRTP: "the payload looks encrypted (SRTP) or is not video; only plain RTP can be mended",
     **{variant: advice for each in FORMATS.values() for variant, advice in each.variants.items()},
@@ -36,8 +34,7 @@ def classify(payload: bytes) -> str | None:
     for each in FORMATS.values():
         if kind := each.classify(payload):
             return kind
-    payload = without_start_code(payload)
-    return HEVC if len(payload) >= 2 and has_hevc_header(payload) else None
+    return None
 
 
 def sequence_started(payload: bytes) -> PayloadFormat | None:
@@ -75,9 +72,8 @@ class _Tally:
                 # A variant may differ only in a unit's first fragment, so its own votes may be few.
                 variants = (variant for variant in each.variants if votes[variant] > _VARIANT_SHARE * self.units)
                 return next(variants, each.name)
-        for kind in (HEVC, MPEG_TS):
-            if votes[kind] >= needed:
-                return kind
+        if votes[MPEG_TS] >= needed:
+            return MPEG_TS
         looks_random = self.payloads >= _MIN_RANDOM_PAYLOADS and len(self.first_bytes) >= _MIN_RANDOM_FIRST_BYTES
         if self.started and (not looks_random or votes[self.started.name] >= _BESIDE_A_SEQUENCE_START * self.payloads):
             return self.started.name

@@ -58,13 +58,6 @@ class PayloadFormat(Protocol):
         """In flipped bits. A short header matches by chance more easily than a long one."""
 
 
-def has_hevc_header(payload: bytes) -> bool:
-    """RFC 7798, 1.1.4: a known type, layer 0 and a temporal id. `payload` has two bytes or more."""
-    nal_type = payload[0] >> 1
-    is_known = nal_type <= 9 or 16 <= nal_type <= 21 or 32 <= nal_type <= 40 or 48 <= nal_type <= 50
-    return is_known and not payload[0] & 1 and 1 <= payload[1] <= 7
-
-
 def without_start_code(payload: bytes) -> bytes:
     """Some senders leave the byte stream's start code in."""
     if payload.startswith((START_CODE, b"\0" + START_CODE)):

@@ -81,13 +81,12 @@ def _refusal(source: FileSource, kind: FileKind) -> InputError:
     path = shlex.quote(source.path)
     advice = ""
     if kind in CONTAINERS:
-        advice = f": take its H.264 out with `ffmpeg -i {path} -c:v copy -an video.264`, or play it with `rtpmend send`"
+        advice = f": take its video out with `ffmpeg -i {path} -c:v copy -an video.264` (or .265)"
+        advice += ", or play it with `rtpmend send`"
     elif kind is FileKind.Y4M:
         advice = ": encode and play it with `rtpmend send`"
     elif kind is FileKind.ARCHIVE:
         advice = ": unpack it first"
-    elif kind is FileKind.HEVC:
-        advice = ", and only H.264 is supported"
     elif kind is FileKind.SDP:
         advice = ", which must be a plain file"
     return InputError(f"{source} is {kind}{advice}")

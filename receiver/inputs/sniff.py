@@ -19,7 +19,6 @@ class FileKind(StrEnum):
     CAPTURE = "a capture"
     ANNEX_B = f"an {FORMAT_NAMES} Annex B stream"
     SDP = "an SDP file"
-    HEVC = "an HEVC (H.265) stream"
     MP4 = "an MP4 or QuickTime file"
     MATROSKA = "a Matroska or WebM file"
     MPEG_TS = "an MPEG-TS file"
@@ -54,8 +53,6 @@ def _byte_stream_kind(head: bytes) -> FileKind | None:
     starts_cleanly = bool(units) and not before.strip(b"\0")
     if not starts_cleanly and len(units) < _MIN_UNITS_AFTER_A_CUT:
         return None
-    if survey.kind() == payload_kind.HEVC:
-        return FileKind.HEVC
     opens_well = starts_cleanly and any(each.opens_byte_stream(units[0]) for each in FORMATS.values())
     return FileKind.ANNEX_B if opens_well or survey.format() else None
 

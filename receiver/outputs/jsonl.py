@@ -25,6 +25,7 @@ def frame_record(frame: Frame) -> dict[str, Any]:
         "state": frame.state.value,
         "inherits_damage": frame.inherits_damage,
         "concealed_macroblocks": frame.concealed_macroblocks,
+        "codec": frame.codec,
     }
 
 

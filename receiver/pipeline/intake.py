@@ -6,6 +6,7 @@ import math
 from collections import deque
 
 from receiver.codecs.coded import CodedPicture
+from receiver.codecs.formats import FORMAT_NAMES
 from receiver.codecs.known import CODECS
 from receiver.codecs.payload_kind import ADVICE
 from receiver.packets.packet import Packet
@@ -147,5 +148,5 @@ class Intake:
         self._uncounted.clear()
 
     def why_no_picture(self) -> str:
-        advice = ADVICE.get(self.packets.foreign_kind or "", "no H.264 picture was found")
+        advice = ADVICE.get(self.packets.foreign_kind or "", f"no {FORMAT_NAMES} picture was found")
         return self._healer.stage.assembler.why_no_picture() or advice

@@ -17,6 +17,7 @@ class PictureStage:
         self._keeps_damaged = settings.conceal != Conceal.DROP
         self._live = live
         self._described = settings.parameter_sets
+        self._knows_codec = False  # of a byte stream
         self._take_up(CODECS[0])
         self.account = Account(self.codec.header_reader())
 
@@ -49,8 +50,20 @@ class PictureStage:
         return self._take()
 
     def push_nal(self, nal: bytes) -> list[Picture]:
+        pictures = self.change_codec(self._codec_of(nal))
         self.assembler.push_nal(nal)
-        return self._take()
+        self._knows_codec |= self.assembler.has_open_picture
+        return pictures + self._take()
+
+    def _codec_of(self, nal: bytes) -> Codec:
+        """In a byte stream. One unit is weak evidence, so once the codec is known only a new sequence changes it."""
+        for codec in CODECS:
+            if codec.payloads.opens_byte_stream(nal) and codec.payloads.starts_sequence(nal):
+                self._knows_codec = True
+                return codec
+        if self._knows_codec:
+            return self.codec
+        return next((codec for codec in CODECS if codec.payloads.classify(nal)), self.codec)
 
     def close(self) -> list[Picture]:
         self.assembler.close()

@@ -55,6 +55,7 @@ class Presenter:
         self._last_exact: Pixels | None = None
         self._repeated: _Repeated | None = None
         self._time = 0.0
+        self._codec = ""
 
     @property
     def layout(self) -> Layout | None:
@@ -63,6 +64,7 @@ class Presenter:
 
     def show(self, decoded: Decoded, moment: Moment) -> None:
         self.decoded = decoded
+        self._codec = decoded.picture.format.codec
         pixels = decoded.pixels
         self.is_damaged = decoded.inherits_damage or not pixels.is_exact
         if self._freezes and self.is_damaged and not self.frames and not decoded.is_keyframe:
@@ -119,6 +121,7 @@ class Presenter:
             macroblocks=macroblocks,
             aspect=layout.aspect,
             matrix=layout.matrix,
+            codec=self._codec,
         )
         self._on_frame(frame)
 

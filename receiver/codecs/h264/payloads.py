@@ -7,7 +7,8 @@ from collections.abc import Mapping
 
 from receiver.codecs.h264.syntax import SYNTAX
 from receiver.codecs.nal.payload_headers import PayloadHeaders
-from receiver.codecs.payloads import PayloadFormat, has_hevc_header, without_start_code
+from receiver.codecs.payloads import PayloadFormat, without_start_code
+from wire.codecs import looks_like_h265
 from wire.errors import InputError, UnsupportedError
 from wire.h264 import nal
 from wire.h264.sps import parse_sps
@@ -62,8 +63,7 @@ class H264Payloads(PayloadHeaders):
         payload = without_start_code(payload)
         if len(payload) < 2 or payload[0] & nal.FORBIDDEN_BIT:
             return None
-        # A slice header hardly ever starts as HEVC does, but an SEI starts as an HEVC TSA picture.
-        if has_hevc_header(payload) and payload[0] != nal.SEI:
+        if looks_like_h265(payload):
             return None
         nal_type = payload[0] & nal.TYPE_MASK
         if nal_type == nal.STAP_A:
@@ -79,7 +79,7 @@ class H264Payloads(PayloadHeaders):
             payload = bytes([payload[0] & nal.REF_IDC_MASK | payload[1] & nal.TYPE_MASK]) + payload[2:]
         if not payload or payload[0] & _F_AND_TYPE not in (0, nal.SPS, nal.AUD, nal.STAP_A):
             return False
-        if not (found := _SPS_START.search(payload, 0, _SPS_REACH)):
+        if looks_like_h265(payload) or not (found := _SPS_START.search(payload, 0, _SPS_REACH)):
             return False
         start = found.start()
         if start and payload[start - 2] and not payload.endswith(nal.START_CODE, 0, start):

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from receiver.codecs.codec import Format
 from receiver.layout import MAX_MACROBLOCKS, Layout
+from wire.codecs import H265
 from wire.errors import UnsupportedError
 from wire.h265.sps import Sps
 
-NAME = "hevc"
+NAME = H265
 _BIT_DEPTHS = (8, 9, 10, 12)  # those that libavcodec decodes
 
 

@@ -7,12 +7,13 @@ from collections.abc import Mapping
 
 from receiver.codecs.h265.syntax import SYNTAX
 from receiver.codecs.nal.payload_headers import PayloadHeaders
-from receiver.codecs.payloads import START_CODE, PayloadFormat, has_hevc_header, without_start_code
+from receiver.codecs.payloads import START_CODE, PayloadFormat, without_start_code
+from wire import codecs
 from wire.errors import InputError, UnsupportedError
 from wire.h265 import nal
 from wire.h265.sps import parse_sps
 
-H265 = "H.265"
+H265 = codecs.TITLES[codecs.H265]
 
 _VPS_START = re.compile(rb"\x40\x01..\xff\xff", re.DOTALL)
 _VPS_REACH = 32  # bytes; room for an aggregate's header, a delimiter and start codes
@@ -32,7 +33,7 @@ class H265Payloads(PayloadHeaders):
 
     def classify(self, payload: bytes) -> str | None:
         payload = without_start_code(self._first_part(payload))
-        return H265 if len(payload) >= nal.HEADER_BYTES and has_hevc_header(payload) else None
+        return H265 if nal.has_valid_header(payload) else None
 
     def _first_part(self, payload: bytes) -> bytes:
         """For a first fragment, the start of the unit. It is a start code where a byte stream has been cut up."""
@@ -62,7 +63,7 @@ class H265Payloads(PayloadHeaders):
         return nal.nal_type(payload) in _CARRIER_TYPES or START_CODE in payload[1:256]
 
     def opens_byte_stream(self, unit: bytes) -> bool:
-        return nal.nal_type(unit) in (nal.VPS, nal.SPS, nal.AUD, nal.PREFIX_SEI) and has_hevc_header(unit)
+        return nal.nal_type(unit) in (nal.VPS, nal.SPS, nal.AUD, nal.PREFIX_SEI) and nal.has_valid_header(unit)
 
     def claimed_header(self, payload: bytes) -> bytes:
         return self.header(bytes([payload[0] & nal.TYPE_MASK, payload[1] & _TEMPORAL_ID_BITS]) + payload[2:3])
