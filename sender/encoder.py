@@ -115,7 +115,7 @@ class Encoder:
             options["x264-params"] = _parameters(settings, rate, self._slicing(settings, width, room))
         else:
             x265.check(width, height)
-            options["x265-params"] = _parameters(settings, rate, x265.parameters(threads, settings.x265))
+            options["x265-params"] = _parameters(settings, rate, x265.parameters(threads))
         context = av.CodecContext.create(f"lib{self._name}", "w")
         assert isinstance(context, VideoCodecContext)
         self._context = context
@@ -149,7 +149,7 @@ class Encoder:
         packets = self._context.encode(image)
         if len(packets) != 1:
             raise InputError(
-                f"these {self._name} parameters delay pictures (B pictures or look-ahead); use --copy for such video"
+                f"these {self._name} parameters delay pictures (as B pictures and look-ahead do); use --copy instead"
             )
         nals = split_annex_b(bytes(packets[0]))
         # x264 lists its options in the first picture: 700 bytes that no decoder needs.

@@ -1,4 +1,4 @@
-"""Session descriptions (RFC 8866) of H.264 (RFC 6184, 8.2) and H.265 (RFC 7798, 7.2): read leniently, written strictly."""
+"""Session descriptions (RFC 8866) of H.264 (RFC 6184, 8.2) and H.265 (RFC 7798, 7.2): read and written."""
 
 from __future__ import annotations
 

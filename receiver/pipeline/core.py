@@ -18,9 +18,10 @@ from receiver.pipeline.shedding import Shedder
 from receiver.pipeline.taps import NO_TAPS, Taps
 from receiver.sandbox.messages import EarlySlices, Effort
 from receiver.sandbox.task import TaskQueue
-from receiver.settings import PipelineSettings
+from receiver.settings import PipelineSettings, Repair
 from receiver.stats import Reception, Stats
 from receiver.timing.picture import Picture
+from wire import codecs
 from wire.datagram import Datagram
 from wire.errors import InputError, UnsupportedError
 from wire.sdp import RecoveryTypes
@@ -49,6 +50,7 @@ class Core:
         self._early_keyframes = EarlyKeyframes()
         self._live = live
         self._logged_refusal = ""
+        self._may_search_in_vain = settings.repair == Repair.SEARCH  # until the user has been told
 
     @property
     def tasks(self) -> TaskQueue:
@@ -92,11 +94,17 @@ class Core:
             self._lazy.revise(update.revised_from, update.revised, now)
         if pictures:
             self._lazy.add(pictures, now)
+            self._tell_of_no_search(pictures[-1])
         self._decoding.settle(self._intake.first_unsettled)
         if self._taps.on_settled:
             for picture in update.settled:
                 self._taps.on_settled(picture)
         return True
+
+    def _tell_of_no_search(self, picture: Picture) -> None:
+        if self._may_search_in_vain and picture.format.codec != codecs.H264:
+            self._may_search_in_vain = False
+            log.warning("--repair search is only for H.264; in H.265, flipped bits are repaired only from the tag")
 
     @property
     def deadline(self) -> float:

@@ -110,9 +110,9 @@ class Display:
                 spacing = ticks / (missing + 1) if ticks and ticks > 0 else None
                 if 0 < missing <= MAX_LOST_IN_A_ROW:
                     self._fill(shown, missing, spacing)
-            self._presenter.show(
-                entry, Moment(entry.picture.coded.timestamp, spacing, self._gaps.cadence_for(entry).rate)
-            )
+            if not entry.picture.header or entry.picture.header.is_output:
+                rate = self._gaps.cadence_for(entry).rate
+                self._presenter.show(entry, Moment(entry.picture.coded.timestamp, spacing, rate))
         if not self._queue or not self._gaps.may_be_lost:
             self._stand_ins.clear()
         self._shown = entry

@@ -42,7 +42,8 @@ def judge_by_order(evidence: Evidence, orders: Orders | None) -> Loss:
         took_keyframe = counted.took_keyframe
     else:
         pictures = max(count_without_frame_num(evidence), missing - evidence.unread)
-        took_keyframe = is_out_of_turn or (may_hide_keyframe and evidence.order_continues is False)
+        is_pause = (evidence.by_clock or 0) > evidence.packets  # for which the order count does not advance
+        took_keyframe = is_out_of_turn or (may_hide_keyframe and evidence.order_continues is False and not is_pause)
     pictures = min(pictures, evidence.packets)
     return Loss(
         at_most=evidence.packets,

@@ -92,7 +92,9 @@ FAMILIES = (
     ),
     _Family("frame_width_pixels", "Width of the last frame.", lambda s: s.latest.width if s.latest else None),
     _Family("frame_height_pixels", "Height of the last frame.", lambda s: s.latest.height if s.latest else None),
-    _Family("codec_info", "1 for the last frame's codec.", lambda s: s.latest and {s.latest.codec: 1}, ("codec",)),
+    _Family(
+        "codec_info", "1 for the last frame's codec.", lambda s: {s.latest.codec: 1} if s.latest else None, ("codec",)
+    ),
     _Family("output_frames_total", "Frames given to an output, by their fate.", _output_frames, ("output", "state")),
     _Family("settled_frames_total", "Frames for the copies, by source.", lambda s: s.stats.settled_frames, ("source",)),
     _Family(

@@ -106,7 +106,7 @@ def _summary(counts: SenderCounts, seconds: float) -> str:
 @click.option("--slice-size", type=int, metavar="BYTES", help="0 is one slice a picture.  [default: one packet]")
 @click.option("--slice-groups", type=click.Choice(encoder.SLICE_GROUPS), help="Two slice groups (FMO), in Baseline.")
 @click.option("--x264", metavar="NAME=VALUE:...", help="Further x264 parameters.")
-@click.option("--x265", metavar="NAME=VALUE:...", help="Further x265 parameters, such as slices=4.")
+@click.option("--x265", metavar="NAME=VALUE:...", help="Further x265 parameters.")
 @click.option(
     "--packet-size", metavar="BYTES", default=packetizer.DEFAULT_PACKET_BYTES, help="RTP header and tag included."
 )

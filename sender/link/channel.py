@@ -16,6 +16,7 @@ from sender.link.models import BitErrors, PacketLoss
 from sender.link.profiles import Phase, Profile
 from sender.link.settings import LinkSettings
 from wire import rtp
+from wire.codecs import looks_like_h265
 from wire.errors import MalformedError
 from wire.h265 import nal as h265
 
@@ -23,7 +24,6 @@ from wire.h265 import nal as h265
 PACKET_STATES = ("intact", "damaged", "lost", "duplicate")
 LOSS_CAUSES = ("random", "outage", "queue")
 _FU_A = 28
-_H264_SEI = 6  # it starts as H.265 does
 
 
 class Delivery(NamedTuple):
@@ -60,7 +60,7 @@ def _header_bytes(packet: bytes) -> int:
     except MalformedError:
         return rtp.HEADER.size
     payload = parsed.payload
-    if h265.has_valid_header(payload) and payload[0] != _H264_SEI:
+    if looks_like_h265(payload):
         return parsed.payload_offset + (3 if h265.nal_type(payload) == h265.FRAGMENT else 2)
     return parsed.payload_offset + (2 if payload and payload[0] & 0x1F == _FU_A else 1)
 

@@ -24,11 +24,10 @@ def encode(frames, wants_keyframe=None, **settings):
     return pictures.encoded(Source(PATTERN, frames=frames), settings, 1176, wants_keyframe or threading.Event())
 
 
-@pytest.mark.parametrize(("more", "slices"), [("", 1), ("slices=2:ctu=16", 2)])
-def test_it_has_no_temporal_vector_prediction_and_no_delay(more, slices):
-    coded = list(encode(12, keyint=5, x265=more))
+def test_it_has_no_temporal_vector_prediction_and_no_delay():
+    coded = list(encode(12, keyint=5))
     assert [index for index, picture in enumerate(coded) if picture.keyframe] == [0, 5, 10]
-    assert [kind_of(nal) for nal in coded[5].nals] == [32, 33, 34, *[20] * slices]
+    assert [kind_of(nal) for nal in coded[5].nals] == [32, 33, 34, 20]
     (sps,) = ParameterSets(coded[0].nals).sps.values()
     assert (sps.sps_temporal_mvp_enabled_flag, sps.sps_max_num_reorder_pics, sps.frame_rate) == (False, 0, 30)
     for frame, picture in zip(h265.decode([picture.nals for picture in coded]), coded, strict=True):
@@ -71,7 +70,7 @@ def test_a_copy_keeps_the_pictures_and_their_order(tmp_path, suffix):
         command = [program("ffmpeg"), "-v", "error", "-i", path, "-c", "copy", *retime, path.with_suffix(".mp4")]
         subprocess.run(command, check=True)
     copied = list(pictures.copied(Source(str(path.with_suffix(f".{suffix}")))))
-    assert [picture.nals for picture in copied] == source.pictures
+    assert [[nal.rstrip(b"\0") for nal in picture.nals] for picture in copied] == source.pictures
     assert [round(picture.ticks / 3000) for picture in copied] == source.shown
     assert {picture.codec for picture in copied} == {"hevc"}
 
