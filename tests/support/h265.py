@@ -35,11 +35,6 @@ def is_set(nal):
     return kind_of(nal) in (32, 33, 34)
 
 
-def is_slice(packet):
-    payload = packet.payload
-    return (payload[2] & 0x3F if kind_of(payload) == 49 else kind_of(payload)) < 32
-
-
 def encode(frames, x265="", pixel_format="yuv420p"):
     """The NAL units of each picture, in decoding order, and each picture's display index."""
     encoder = av.CodecContext.create("libx265", "w")

@@ -21,6 +21,7 @@ from receiver.settings import PipelineSettings
 from receiver.stats import Stats
 from tests.support import captures, h264, video
 from wire import tag
+from wire.codecs import looks_like_h265
 from wire.datagram import Datagram, word_sum
 
 STEP, GOP, SSRC = 3000, 12, 0x5EED_CAFE
@@ -91,6 +92,8 @@ class Sent:
 
     @property
     def is_slice(self):
+        if looks_like_h265(self.payload):
+            return (self.payload[2] & 0x3F if self.payload[0] == 0x62 else self.payload[0] >> 1) < 32
         return self.payload[self.payload[0] & 0x1F == 28] & 0x1F in (1, 5)
 
     def to_bytes(self):

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tests.support import h265
 from wire import sdp
 from wire.errors import InputError, MalformedError, UnsupportedError
 
@@ -85,7 +86,12 @@ def test_attributes_for_rtsp_rtcp_and_multicast():
 @pytest.mark.parametrize(
     ("text", "kind", "named"),
     [
-        (PLAIN.replace("H264", "H265"), UnsupportedError, "HEVC"),
+        (PLAIN.replace("H264", "VP8"), UnsupportedError, "VP8, not H.264 or H.265"),
+        (
+            PLAIN.replace("H264", "H265").replace("packetization-mode=1", "sprop-max-don-diff=2"),
+            UnsupportedError,
+            "decoding order",
+        ),
         ("m=video 5004 RTP/AVP 33", UnsupportedError, "MPEG-TS"),
         (PLAIN.replace("RTP/AVP", "RTP/SAVP"), UnsupportedError, "SRTP"),
         (PLAIN.replace("mode=1", "mode=2"), UnsupportedError, "interleaved mode"),
@@ -116,3 +122,12 @@ def test_any_edit_is_read_or_refused(at, removed, inserted):
         description = sdp.read(data[:at] + inserted + data[at + removed :])
         assert description.port <= 0xFFFF
         assert description.payload_types <= set(range(128))
+
+
+@pytest.mark.parametrize("name", ["H265", "h265", "HEVC"])
+def test_h265_is_read_as_it_was_written(name):
+    sets = tuple(h265.clip().pictures[0][:3])
+    text = sdp.write("127.0.0.1", 6000, 100, sets[::-1], codec="hevc")
+    assert "a=rtpmap:100 H265/90000\r\na=fmtp:100 sprop-vps=QAE" in text
+    found = sdp.read(text.replace("H265", name).replace("sprop-vps", "sprop-max-don-diff=0; sprop-vps").encode())
+    assert (found.payload_types, found.parameter_sets, found.warnings) == ({100}, sets, ())

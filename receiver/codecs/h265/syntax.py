@@ -62,11 +62,19 @@ def _unwrap(payload: bytes) -> bytes:
     return bytes([payload[2] & 0xFE | payload[0] & 1, payload[1]]) + payload[_PACI_HEADER_BYTES + extension_bytes :]
 
 
+def _sizes_add_up(aggregate: bytes) -> bool:
+    """An empty first unit looks like a decoding order number of 0."""
+    at = nal.HEADER_BYTES
+    while at + _SIZE_BYTES <= len(aggregate):
+        at += _SIZE_BYTES + int.from_bytes(aggregate[at : at + _SIZE_BYTES])
+    return at == len(aggregate)
+
+
 def has_decoding_order_number(payload: bytes) -> bool:
     """Only an SDP is meant to tell (RFC 7798, 4.4.1), but a VPS shows it too, since its constant bits lie later."""
     after = nal.HEADER_BYTES + _DONL_BYTES
     if nal.nal_type(payload) == nal.AGGREGATION:
-        return not is_vps(payload[after:]) and is_vps(payload[after + _SIZE_BYTES :])
+        return is_vps(payload[after + _SIZE_BYTES :]) and not _sizes_add_up(payload)
     return not is_vps(payload) and is_vps(payload[: nal.HEADER_BYTES] + payload[after:])
 
 

@@ -58,7 +58,6 @@ def test_a_picture_may_overtake_hundreds_of_packets(keyframe, ticks, size):
 
 OTHER_PAYLOADS = {
     "noise": lambda n: random.Random(n).randbytes(60),
-    "HEVC": lambda n: b"\x02\x01" + bytes(30),
     "MPEG-TS": lambda n: b"\x47" * 188,
     "text": lambda n: b"<?xml version='1.0'?>",
 }

@@ -372,7 +372,6 @@ def interleaved(nal):
 
 FOREIGN = {
     "MPEG-TS": (each_nal(lambda nal: [(b"\x47" + noise(len(nal), 187)) * 7]), 33),
-    "HEVC": (each_nal(lambda nal: [b"\x02\x01" + nal, b"\x62\x01\x81" + nal]), 96),
     "SRTP": (each_nal(lambda nal: [noise(nal, len(nal) + 10)]), 96),
     "interleaved mode": (each_nal(interleaved), 96),
 }
