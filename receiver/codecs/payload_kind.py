@@ -45,6 +45,14 @@ def sequence_started(payload: bytes) -> PayloadFormat | None:
     return None
 
 
+def changes_format(payload: bytes, current: PayloadFormat) -> bool:
+    """Whether it starts a sequence of another format, and can be nothing of the current one."""
+    for each in FORMATS.values():
+        if each is not current and each.starts_sequence(payload):
+            return not current.classify(payload)
+    return False
+
+
 class _Tally:
     def __init__(self) -> None:
         self.payloads = 0

@@ -13,7 +13,7 @@ from collections import deque
 from typing import NamedTuple
 
 from receiver.codecs.formats import DEFAULT_FORMAT, FORMATS
-from receiver.codecs.payload_kind import ADVICE, classify
+from receiver.codecs.payload_kind import ADVICE, changes_format, classify
 from receiver.packets.candidate_source import CandidateSource
 from receiver.packets.current_source import CurrentSource
 from receiver.packets.jitter_buffer import JitterBuffer
@@ -101,6 +101,8 @@ class SourceTracker:
             return
         if confirms_rewind:
             self._add_candidate(packet, is_rewind=True)
+        elif changes_format(packet.payload, current.payloads) and 0 < current.step(packet) < rtp.MAX_MISORDER:
+            self._change_format(packet)
         elif not self._add(packet, current):
             if has_current_type and buffer.contradicts(packet):
                 self._rewound_to = (packet.seq + 1) % rtp.SEQUENCE_MODULUS
@@ -108,6 +110,12 @@ class SourceTracker:
         elif (self._candidates or self._damaged) and buffer.highest > highest:
             self._take_in_forerunners(packet, current)
             self._outlast_candidates(packet.arrival)
+
+    def _change_format(self, packet: Packet) -> None:
+        """A source may change its codec and go on counting. That starts a new sequence all the same."""
+        if stale := self._candidates.pop((packet.ssrc, packet.payload_type), None):
+            self._discard(stale, math.inf)
+        self._add_candidate(packet, is_rewind=True)
 
     def _take_in_forerunners(self, packet: Packet, current: CurrentSource) -> None:
         """Packets that seemed too far ahead are vouched for by their neighbours, once those have come."""

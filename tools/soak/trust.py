@@ -10,8 +10,9 @@ import random
 from typing import NamedTuple
 
 from receiver.settings import Repair
-from tests.support import rtp
+from tests.support import h265, rtp
 from tests.support.rtp import STEP
+from wire.codecs import looks_like_h265
 from wire.datagram import word_sum
 
 SIZE, PICTURES = (64, 48), 110
@@ -29,6 +30,17 @@ ENCODERS = {
     "open groups of P": ("slices", "keyint=20:open-gop=1:ref=2"),
     "interlaced": ("mbaff", "keyint=34:bframes=2"),
 }
+H265_ENCODERS = {
+    "H.265, one reference": ("one slice", "keyint=32"),
+    "H.265, slices": ("slices", "keyint=37:ref=4:weightp=1"),
+    "H.265, short count": ("short count", "keyint=48"),
+    "H.265, B": ("b", "keyint=48"),
+    "H.265, pyramid": ("pyramid", "keyint=32"),
+    "H.265, layers": ("layers", "keyint=16"),
+    "H.265, leading pictures": ("leading", "keyint=33"),
+    "H.265, open groups": ("open gop", "keyint=24"),
+    "H.265, open groups of P": ("open gop of P", "keyint=20:ref=2:hash=1"),
+}
 
 
 class Trial(NamedTuple):
@@ -42,17 +54,30 @@ class Trial(NamedTuple):
 
 @functools.cache
 def _clip(encoder, more=""):
+    if encoder in H265_ENCODERS:
+        kind, options = H265_ENCODERS[encoder]
+        more = ":".join(each for each in more.split(":") if not each.startswith("cabac"))
+        return h265.clip(kind, PICTURES, SIZE, f"{options}:{more.replace('qp=33', 'cbqpoffs=6')}")
     kind, options = ENCODERS[encoder]
     return rtp.clip(kind, PICTURES, SIZE, f"{options}:{more}")
 
 
 def _send(source, chance):
-    return rtp.send(source, rtp.fitting(chance.choice((30, 100, 1200))))
+    fitting = h265.fitting if looks_like_h265(source.pictures[0][0]) else rtp.fitting
+    return rtp.send(source, fitting(chance.choice((30, 100, 1200))))
+
+
+def _is_set(payload):
+    return h265.is_set(payload) if looks_like_h265(payload) else payload[0] & 0x1F in (7, 8)
+
+
+def _is_idr(nal):
+    return h265.kind_of(nal) in (19, 20) if looks_like_h265(nal) else nal[0] & 0x1F == 5
 
 
 def _entries(source):
     """The pictures, but for the first, that come with parameter sets."""
-    return [at for at, nals in enumerate(source.pictures) if nals[0][0] & 0x1F == 7 and 0 < at < PICTURES - SPARED]
+    return [at for at, nals in enumerate(source.pictures) if _is_set(nals[0]) and 0 < at < PICTURES - SPARED]
 
 
 def _losing(source, packets, is_lost, **more):
@@ -87,7 +112,7 @@ def changed_sets_lost(encoder, chance):
     first, second = _clip(encoder, "open-gop=0:cabac=0"), _clip(encoder, "open-gop=0:cabac=0:qp=33")
     source, at = first + second, PICTURES
     packets = _send(source, chance)
-    sets = {each.seq for each in packets if each.picture == at and each.payload[0] & 0x1F in (7, 8)}
+    sets = {each.seq for each in packets if each.picture == at and _is_set(each.payload)}
     lost = chance.choice((sets, {max(sets)}))
     return Trial(source, [each for each in packets if each.seq not in lost], {at})
 
@@ -171,7 +196,7 @@ HARMS = (
 def _unharmed(trial):
     """The places of closed groups of pictures that nothing touched, nor the picture before them."""
     pictures = trial.source.pictures
-    starts = [at for at, nals in enumerate(pictures) if nals[-1][0] & 0x1F == 5] + [len(pictures)]
+    starts = [at for at, nals in enumerate(pictures) if any(map(_is_idr, nals))] + [len(pictures)]
     groups = [range(a, b) for a, b in itertools.pairwise(starts) if trial.harmed.isdisjoint(range(a - 1, b))]
     return {trial.source.shown[at] for group in groups for at in group}
 
@@ -201,7 +226,9 @@ def trial(harm, encoder, seed):
 
 def run(trials, seed):
     trusted = collections.Counter()
-    for index, (encoder, harm) in zip(range(trials), itertools.cycle(itertools.product(ENCODERS, HARMS))):
+    for index, (encoder, harm) in zip(
+        range(trials), itertools.cycle(itertools.product(ENCODERS | H265_ENCODERS, HARMS))
+    ):
         found, count = faults(trial(harm, encoder, f"{seed} {index}"))
         assert not found, (harm.__name__, encoder, f"{seed} {index}", found)
         trusted[harm.__name__] += count

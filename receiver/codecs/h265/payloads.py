@@ -22,6 +22,7 @@ _SPS_BYTES = 512  # looked at
 _SHORT_TYPES = (nal.VPS, nal.AUD)
 _SHORT_BYTES = 160
 _LEADING_TYPES = (0, nal.VPS, nal.AUD, nal.AGGREGATION)  # 0: a start code
+_SEQUENCE_FIRST_BYTES = frozenset(each << 1 for each in (*_LEADING_TYPES, nal.SPS, nal.FRAGMENT))
 _PLAUSIBLE_TYPES = nal.SLICE_TYPES | {*range(nal.VPS, nal.SUFFIX_SEI + 1), nal.AGGREGATION}
 _CARRIER_TYPES = nal.SLICE_TYPES | {nal.AGGREGATION, nal.FRAGMENT, nal.PACI}
 _TEMPORAL_ID_BITS = 0x07
@@ -46,6 +47,8 @@ class H265Payloads(PayloadHeaders):
         return SYNTAX.with_type(header, self.unit_type(header)) + payload[len(header) : _SPS_BYTES]
 
     def starts_sequence(self, payload: bytes) -> bool:
+        if not payload or payload[0] not in _SEQUENCE_FIRST_BYTES:  # every packet of another codec is asked
+            return False
         payload = self._first_part(payload)
         if nal.nal_type(payload) in _LEADING_TYPES and _VPS_START.search(payload, 0, _VPS_REACH):
             return True
