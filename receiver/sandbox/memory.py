@@ -15,7 +15,8 @@ SLOTS = 48
 
 class FrameMemory:
     def __init__(self, descriptor: int, slot_bytes: int) -> None:
-        self.descriptor, self.slot_bytes = descriptor, slot_bytes
+        self.descriptor = descriptor
+        self.slot_bytes = slot_bytes
         self._map = mmap.mmap(descriptor, SLOTS * slot_bytes)
         self._views: dict[int, tuple[Layout, Slot]] = {}
 

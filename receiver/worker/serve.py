@@ -25,7 +25,8 @@ _READ_BYTES = 1 << 18
 
 def _origin(error: BaseException) -> bytes:
     """Without the traceback module, which would try to open the source files."""
-    trace, where = error.__traceback__, ""
+    trace = error.__traceback__
+    where = ""
     while trace:
         where = f"{trace.tb_frame.f_code.co_name}:{trace.tb_lineno}"
         trace = trace.tb_next

@@ -30,7 +30,8 @@ class CandidateScorer:
         count = damaged.terms.parse(parser, options[0], header).count
         own = np.zeros((header.sps.height_mbs, header.sps.width_mbs), np.bool_)
         own.ravel()[parser.parsed(count)] = True
-        near, grouped = np.flatnonzero(grown(own)), header.pps.num_slice_groups_minus1
+        near = np.flatnonzero(grown(own))
+        grouped = header.pps.num_slice_groups_minus1
         around = [
             each for each in findings.sound if count and (grouped or near[0] - each.size < each.first_mb <= near[-1])
         ]
@@ -53,7 +54,8 @@ class CandidateScorer:
     @staticmethod
     def _score(picture: Picture, past: Picture, holds: np.ndarray, own: np.ndarray, motion: Motion) -> float:
         addresses = np.flatnonzero(own).astype(np.int32)
-        table, sides = np.zeros((len(addresses), blockiness.MEASURES), np.float32), np.zeros((*own.shape, 4), np.int32)
+        table = np.zeros((len(addresses), blockiness.MEASURES), np.float32)
+        sides = np.zeros((*own.shape, 4), np.int32)
         blockiness.measure(picture, past, holds, motion, motion, addresses, table, sides)
         mismatch = table[:, blockiness.MISMATCH].sum() + table[:, blockiness.CHROMA_MISMATCH].sum() / 2
         return float(sdmcb.distribute(sides).sum() + _MISMATCH_WEIGHT * mismatch)

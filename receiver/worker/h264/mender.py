@@ -73,12 +73,14 @@ class Mender:
         return self.sources > MacroblockSource.REPAIRED
 
     def _past(self) -> Picture:
-        past, layout = self.sequence.history.past(self.time), self.sequence.layout
+        past = self.sequence.history.past(self.time)
+        layout = self.sequence.layout
         return past.picture if past else grey_picture(16 * layout.rows, 16 * layout.columns)
 
     def _slice_copy_on_trial(self) -> Picture | None:
         """Decoded apart, since deblocking would carry the damage a few pixels into the sound macroblocks."""
-        pieces, past = self.trial.prepare(self.findings.sound + self.findings.trusted), self._past()
+        pieces = self.trial.prepare(self.findings.sound + self.findings.trusted)
+        past = self._past()
         picture = self.trial.decode(pieces) if pieces and self.sequence.has_reference else None
         if picture:
             copy_region(picture, past, self._hole())

@@ -33,7 +33,9 @@ class Trial:
 
     def padding(self, header: SliceHeader, pieces: list[Piece]) -> list[Piece]:
         """Skipped macroblocks wherever the pieces leave a gap, which cost less than libavcodec's concealment."""
-        template, padding, at = self._harmless(header), [], 0
+        template = self._harmless(header)
+        padding = []
+        at = 0
         for first, size, _ in [*sorted(pieces), (header.sps.mb_count, 0, b"")]:
             if first > at:
                 padding.append(Piece(at, first - at, skip_slice(template, header.pps, at, first - at)))

@@ -38,14 +38,16 @@ def fields_of(picture: CodedPicture) -> list[list[CodedSlice]]:
 def _gaps(slices: list[CodedSlice], open_ended: bool) -> list[tuple[int, int | None]]:
     """(start of the sound slice before, or -1; start of the next, or None) wherever something may be missing."""
     gaps: list[tuple[int, int | None]] = []
-    last, broken = -1, False
+    last = -1
+    broken = False
     for each in slices:
         if each.spans or not each.complete:
             broken = True
             continue
         if (broken or each.after_gap) and each.first_mb > last + 1:
             gaps.append((last, each.first_mb))
-        last, broken = each.first_mb, False
+        last = each.first_mb
+        broken = False
     return [*gaps, (last, None)] if broken or open_ended else gaps
 
 
@@ -64,7 +66,8 @@ def _padded(slices: list[CodedSlice], header: SliceHeader, gaps: list[tuple[int,
 
 def _access_units(picture: CodedPicture, sets: ParameterSets, keep_damaged: bool, sources: Bytes) -> list[list[bytes]]:
     """What to decode. Marks in `sources` the rows that may be concealed."""
-    units, fields = [], fields_of(picture)
+    units = []
+    fields = fields_of(picture)
     sources[:] = MacroblockSource.REPAIRED if any(each.repaired for each in picture.slices) else MacroblockSource.INTACT
     for slices in fields:
         usable = [each for each in slices if each.first_mb >= 0 and (keep_damaged or not each.spans)]

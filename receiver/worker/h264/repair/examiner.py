@@ -114,7 +114,8 @@ class Examiner:
                     self._firsts[at] = header.first_mb_in_slice
 
     def _terms(self, at: int, header: SliceHeader) -> Terms:
-        first, following = header.first_mb_in_slice, self._slices[at + 1 : at + 2]
+        first = header.first_mb_in_slice
+        following = self._slices[at + 1 : at + 2]
         order = self.parser.order(header)
         if self._in_order:
             later = next((each for each in self._firsts[at + 1 :] if each > first), None)
@@ -134,7 +135,8 @@ class Examiner:
         return Terms(count, exact and self._slices[at].complete, self._slices[at].complete)
 
     def _take_sound(self, findings: Findings, at: int, coded: CodedSlice) -> None:
-        first, source = coded.first_mb, _REPAIRED if coded.repaired else _INTACT
+        first = coded.first_mb
+        source = _REPAIRED if coded.repaired else _INTACT
         following = self._slices[at + 1] if at + 1 < len(self._slices) else None
         if following:
             end = following.first_mb if not following.after_gap else -1
@@ -198,7 +200,8 @@ class Examiner:
         options = []
         for cost, data, header in sound or self._lead_readings.get(at) or self._readings(at, findings.header):
             if self._fits(findings, header) and findings.sources[header.first_mb_in_slice] > _REPAIRED:
-                spans, restored = _less_mended(coded, data), data != coded.data
+                spans = _less_mended(coded, data)
+                restored = data != coded.data
                 options.append((cost, Damaged(data, header, self._terms(at, header), spans, restored)))
         if len(options) > 1 and options[0][0] < 1 and options[0][1].header.pps.entropy_coding_mode_flag:
             # No reading that leaves damage will be valid in CABAC, so none can outdo one that needs no flip.
@@ -210,8 +213,12 @@ class Examiner:
     def _credit(self, damaged: Damaged) -> float:
         verdict = damaged.terms.parse(self.parser, damaged.data, damaged.header)
         explained = damaged.spans[0].sum_error == 0
-        validity = (3.0 if damaged.header.pps.entropy_coding_mode_flag else 1.5) * verdict.valid
-        return min(validity + min(verdict.bit / _PROGRESS_BITS, 1.0) + 2.0 * explained, MAX_CREDIT)
+        credit = min(verdict.bit / _PROGRESS_BITS, 1.0)
+        if verdict.valid:
+            credit += 3.0 if damaged.header.pps.entropy_coding_mode_flag else 1.5
+        if explained:
+            credit += 2.0
+        return min(credit, MAX_CREDIT)
 
     def _take_flawed(self, findings: Findings, at: int, scorer: Scorer, share: float) -> None:
         if not (damaged := self._read(findings, at)):
@@ -262,7 +269,8 @@ class Examiner:
     def _doubt(self, findings: Findings, damaged: Damaged) -> None:
         data, header, terms, spans, *_ = damaged
         terms = terms._replace(tidy=self.cuts_at_empty_blocks and self.parser.encoder_is_tidy)
-        parser, verdict = self.parser, terms.parse(self.parser, data, header)
+        parser = self.parser
+        verdict = terms.parse(self.parser, data, header)
         addresses = parser.parsed(verdict.count)
         if len(claimed := np.flatnonzero(findings.sources[addresses] <= _REPAIRED)):
             addresses = addresses[: claimed[0]]

@@ -123,7 +123,10 @@ class HeaderRestorer:
         for value, one, seen in zip(_HABITS(header), usual, history, strict=False):
             if value != one:
                 constant = len(seen) > 2 and seen.count(seen[0]) == len(seen)
-                cost += _UNHEARD_OF * (value != seen[0]) if constant else _VARIED / 2
+                if not constant:
+                    cost += _VARIED / 2
+                elif value != seen[0]:
+                    cost += _UNHEARD_OF
         return cost
 
     def _next_frame_num(self) -> int:
@@ -136,8 +139,9 @@ class HeaderRestorer:
     def _order_surprise(self, header: SliceHeader, expected: Expectation) -> float:
         """For a picture of which no header is sound: how well it follows the last."""
         if header.idr or not self._recent:
-            return _UNHEARD_OF * header.long_term_reference_flag
-        last, sps = self._recent[-1], header.sps
+            return _UNHEARD_OF if header.long_term_reference_flag else _USUAL
+        last = self._recent[-1]
+        sps = header.sps
         lost = (header.frame_num - self._next_frame_num()) % sps.max_frame_num
         if lost > expected.at_most_lost and not 0 < header.frame_num <= expected.at_most_lost:
             return math.inf
@@ -145,7 +149,8 @@ class HeaderRestorer:
         if header.memory_management and all(each.memory_management is None for each in self._recent):
             cost += 2 * _UNHEARD_OF
         if sps.pic_order_cnt_type == 0:
-            period, step = sps.max_pic_order_cnt_lsb, header.pic_order_cnt_lsb - last.pic_order_cnt_lsb
+            period = sps.max_pic_order_cnt_lsb
+            step = header.pic_order_cnt_lsb - last.pic_order_cnt_lsb
             steps = {each % period for each in self._order_steps()}
             if all((step - (lost + 1) * each) % period for each in steps):
                 cost += _UNHEARD_OF if len(steps) == 1 and len(self._recent) > 4 else _VARIED
@@ -178,7 +183,8 @@ class HeaderRestorer:
 
 def _own_qp_delta(data: bytes, header: SliceHeader) -> int:
     """It often differs from slice to slice, so it is also taken from where this header would have it."""
-    writer, reader = BitWriter(), BitReader(data[:64])
+    writer = BitWriter()
+    reader = BitReader(data[:64])
     writer.u(8, 0)
     writer.ue(header.first_mb_in_slice)
     write_fields_before_qp(writer, header)

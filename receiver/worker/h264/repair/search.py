@@ -49,7 +49,8 @@ class Survivor(NamedTuple):
 @functools.cache
 def _fewest_flips() -> NDArray[np.uint8]:
     """For each error of the sum, how many flips it takes, up to one more than MAX_FLIPS."""
-    table, reached = np.full(SUM_MODULUS, MAX_FLIPS + 1, np.uint8), np.zeros(1, np.int64)
+    table = np.full(SUM_MODULUS, MAX_FLIPS + 1, np.uint8)
+    reached = np.zeros(1, np.int64)
     for flips in range(MAX_FLIPS + 1):
         table[reached] = np.minimum(table[reached], flips)
         reached = np.flatnonzero(np.bincount((reached[:, None] + _MOVES).ravel() % SUM_MODULUS))
@@ -76,7 +77,8 @@ class Search:
 
     def __init__(self, parser: SliceParser, use_checksum: bool, budget: int) -> None:
         self.budget = budget
-        self._parser, self.use_checksum = parser, use_checksum
+        self._parser = parser
+        self.use_checksum = use_checksum
         self._allowance = 0
         self._parsed: tuple[bytes, Verdict]  # what the parser holds
 
@@ -101,14 +103,17 @@ class Search:
     ) -> list[Survivor]:
         if self._allowance <= 0 or depth > _MAX_DEPTH:
             return []
-        span, later, cabac = spans[0], spans[1:], header.pps.entropy_coding_mode_flag
+        span = spans[0]
+        later = spans[1:]
+        cabac = header.pps.entropy_coding_mode_flag
         for flips, rests in self._candidates(data, header, terms, span, depth):
             self._parse(data, header, terms)
             final = not later and not rests.any()
             # Arithmetic decoding never finds its way back, so a valid end is proof. Not so with CAVLC.
             proof = final and terms.complete and cabac
             trials = self._try(flips, self._allowance if final else self._allowance // 2, 1 if proof else None)
-            oddness, valid = _oddness(trials), np.flatnonzero(trials["valid"])
+            oddness = _oddness(trials)
+            valid = np.flatnonzero(trials["valid"])
             if len(valid) and (final or not cabac):
                 best = valid[np.argsort(oddness[valid], kind="stable")[:MAX_SURVIVORS]]
                 return [Survivor(_flipped(data, flips[at]), final and (cabac or not depth)) for at in best]
@@ -139,13 +144,15 @@ class Search:
         if not self.use_checksum or span.sum_error is None:
             return
         fewest = _fewest_flips()
-        needed, rests = int(fewest[span.sum_error]), (span.sum_error - _MOVES) % SUM_MODULUS
+        needed = int(fewest[span.sum_error])
+        rests = (span.sum_error - _MOVES) % SUM_MODULUS
         start, end = max(8 * span.start, header.data_bit), min(8 * span.end, self._parse(data, header, terms).bit + 8)
         # Two flips in neighbouring columns can look like one.
         for count in (1, 2) if needed == 1 and not depth else (needed,) if 0 < needed <= MAX_FLIPS else ():
             moves = np.flatnonzero(fewest[rests] == count - 1)
             columns = [column_bits(data, start, end, int(_MOVES[move])) for move in moves]
-            bits, left = np.concatenate(columns), np.repeat(rests[moves], [len(each) for each in columns])
+            bits = np.concatenate(columns)
+            left = np.repeat(rests[moves], [len(each) for each in columns])
             order = np.argsort(-bits, kind="stable")
             if self._allowance > 0 and len(bits):
                 yield bits[order, None], left[order]
@@ -164,7 +171,8 @@ class Search:
 
 def _most_promising(failures: Array, flips: Array) -> list[int]:
     """A right candidate parses on to the next flip and some way past it; a wrong one only some way."""
-    furthest, longest = np.argsort(-failures, kind="stable"), np.argsort(flips - failures, kind="stable")
+    furthest = np.argsort(-failures, kind="stable")
+    longest = np.argsort(flips - failures, kind="stable")
     return list(dict.fromkeys(np.column_stack([furthest, longest]).ravel().tolist()))
 
 
