@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import time
+from time import perf_counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -24,6 +24,7 @@ from wire.h265.synthetic.slices import MAX_VECTOR, no_vectors
 AS_DECODED = (Conceal.KEEP, Conceal.DROP, Conceal.FREEZE)
 BY_SDMCB = (Conceal.SDMCB, Conceal.SDMCB_FRAME)
 MOVING = (Conceal.AUTO, Conceal.MOTION_COPY)
+_JITTER = 1  # quarter pixels that matching finds in what the encoder took for still
 
 
 @dataclass(kw_only=True)
@@ -36,7 +37,7 @@ class Concealer:
 
     def conceal(self, stored: Stored, sources: Bytes, *, is_intra: bool) -> None:
         """Replaces what is MISSING or DAMAGED in `sources` with what it chose."""
-        started = time.perf_counter()
+        started = perf_counter()
         hole: Region = sources > MacroblockSource.REPAIRED
         past = past_of(self.sequence.pictures, stored.time)
         picture = stored.picture
@@ -58,7 +59,7 @@ class Concealer:
         else:
             self._copy_or_choose(picture, past, sources, hole)
         stored.write_back(hole & (sources != MacroblockSource.DAMAGED), past)
-        self.seconds += time.perf_counter() - started
+        self.seconds += perf_counter() - started
 
     def _history(self, stored: Stored) -> History:
         return history_for([each for each in self.sequence.pictures if each.time < stored.time], stored.time)
@@ -75,12 +76,18 @@ class Concealer:
             kept = published.choose(picture, copied, before, self.mode == Conceal.SDMCB_FRAME)
             sources[damaged & ~kept] = MacroblockSource.SLICE_COPY
 
-    def vectors(self, stored: Stored, reference: int) -> Vectors:
-        """Those that concealment chose, as if they pointed into the picture of that time."""
-        past = past_of(self.sequence.pictures, stored.time)
-        if self.mode not in MOVING or past is None or past.time == stored.time:
+    def vectors(self, time: int, reference: int, hole: Region) -> Vectors:
+        """For the made-up slices in a hole, pointing into the picture of the time `reference`.
+
+        Later pictures take them for the sender's, so one likely vector does better than concealment's mean of many.
+        """
+        history = history_for(self.sequence.pictures, time)
+        guide = history.future(time) or history.past(time)
+        if self.mode not in MOVING or guide is None or guide.span <= 0:
             return no_vectors(self.sequence.sps)
-        motion = stored.motion_from(past.time).motion
-        scale = (stored.time - reference) / (stored.time - past.time)
-        vectors = motion.vectors[::2, ::2] * (motion.origins[::2, ::2, None] > 0) * scale
-        return np.asarray(np.clip(np.rint(vectors), -MAX_VECTOR, MAX_VECTOR), np.int16)
+        started = perf_counter()
+        found = guide.motion(hole).vectors[::2, ::2]
+        vectors = np.rint(found * ((time - reference) / guide.span)).clip(-MAX_VECTOR, MAX_VECTOR).astype(np.int16)
+        vectors[np.maximum(np.abs(found[..., 0]), np.abs(found[..., 1])) <= _JITTER] = 0
+        self.seconds += perf_counter() - started
+        return np.asarray(vectors)

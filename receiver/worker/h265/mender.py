@@ -8,8 +8,10 @@ import numpy as np
 
 from receiver.frame import MacroblockSource
 from receiver.worker.conceal.arrays import Bytes
+from receiver.worker.conceal.regions import Region, grown
+from receiver.worker.conceal.scene import LARGE
 from receiver.worker.conceal.stretch import MISSING
-from receiver.worker.h265.concealer import AS_DECODED, BY_SDMCB, MOVING, Concealer
+from receiver.worker.h265.concealer import AS_DECODED, BY_SDMCB, Concealer
 from receiver.worker.h265.libavcodec import Decoded, Reference
 from receiver.worker.h265.recent import Stored
 from receiver.worker.h265.segments import Arrived
@@ -39,25 +41,32 @@ class Mender:
     def mend(self, sources: Bytes) -> tuple[Stored, Reference] | None:
         """`sources` gets where each macroblock's pixels came from."""
         extents = self.sequence.decoders.surveyor.extents(self.segments, keeps_damaged=self._keeps_damaged)
-        draft = self._decode(extents, None if self._is_intra else no_vectors(self._sps))
-        if not draft:
-            return None
-        stored = self.sequence.new_picture(self.placed.time, draft.buffer)
+        sets_vectors = self.is_collocated and not self._is_intra and self.concealer.mode not in AS_DECODED
+        if sets_vectors and sources.size > LARGE and not self._keeps_damaged:
+            # A part of one coding tree block is not worth decoding the picture twice.
+            extents = [each._replace(sound_units=0, end=each.sound_end) for each in extents]
         sources[:] = self._sources(extents)
-        if sources.max() <= MacroblockSource.REPAIRED:
-            if not self.has_all_bytes:  # what is missing made no difference in the survey, but that is no proof
-                sources[-1, -1] = MacroblockSource.DAMAGED
-            return stored, draft.reference
-        self.concealer.conceal(stored, sources, is_intra=self._is_intra)
-        if self._is_intra or not self.is_collocated or self.concealer.mode not in MOVING:
-            return stored, draft.reference
-        # Only now are the hole's vectors known, and only by decoding can libavcodec be given them.
-        vectors = self.concealer.vectors(stored, self.placed.references.used[0])
-        final = self._decode([each._replace(end=each.sound_end) for each in extents], vectors)
-        if not final:
+        vectors = self._vectors(sources > MacroblockSource.REPAIRED)
+        if not (decoded := self._decode(extents, vectors)):
             return None
-        stored.move_to(final.buffer)
-        return stored, final.reference
+        stored = self.sequence.new_picture(self.placed.time, decoded.buffer)
+        if sources.max() > MacroblockSource.REPAIRED:
+            self.concealer.conceal(stored, sources, is_intra=self._is_intra)
+        elif not self.has_all_bytes:  # what is missing made no difference in the survey, but that is no proof
+            sources[-1, -1] = MacroblockSource.DAMAGED
+        if sets_vectors and any(each.end > each.sound_end for each in extents):
+            # Only by decoding again can libavcodec be rid of the vectors that it read from nonsense.
+            if not (decoded := self._decode([each._replace(end=each.sound_end) for each in extents], vectors)):
+                return None
+            stored.move_to(decoded.buffer)
+        return stored, decoded.reference
+
+    def _vectors(self, hole: Region) -> Vectors | None:
+        if self._is_intra:
+            return None
+        if not self.is_collocated:
+            return no_vectors(self._sps)
+        return self.concealer.vectors(self.placed.time, self.placed.references.used[0], grown(hole))
 
     def _decode(self, extents: list[Extent], vectors: Vectors | None) -> Decoded | None:
         """A cut segment runs on into nonsense, which the slices after it overwrite."""

@@ -18,7 +18,7 @@ from receiver.worker.h265.timeline import Placed
 from wire.h265.pps import Pps
 from wire.h265.references import ReferenceSet
 from wire.h265.short_term import MAX_DELTA_POC
-from wire.h265.synthetic.slices import made_up_slices
+from wire.h265.synthetic.slices import made_up_slices, no_vectors
 
 
 class StandIn(NamedTuple):
@@ -62,7 +62,9 @@ class MissingReferences:
         vectors = None
         if earlier is not None and picture.time != self.placed.lost_keyframe:
             references = references._replace(before=(earlier,))
-            vectors = concealer.vectors(picture, earlier)
+            vectors = no_vectors(sequence.sps)
+            if sequence.sps.sps_temporal_mvp_enabled_flag:
+                vectors = concealer.vectors(picture.time, earlier, np.ones(vectors.shape[:2], np.bool_))
         slices = made_up_slices(sequence.sps, self.pps, range(sequence.sps.ctb_count), vectors)
         if decoded := sequence.codec.decode(picture.time, references, slices):
             picture.move_to(decoded.buffer)
