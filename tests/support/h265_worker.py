@@ -1,5 +1,6 @@
 """The worker's H.265 decoder in this process, and pictures to give it."""
 
+import functools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from receiver.worker.h265.stream_decoder import StreamDecoder
 from wire.h265.parameter_sets import ParameterSets
 
 ONE_LOST = Loss(at_most=1, pictures=1, took_references=True, references=1)
+_parsed = functools.cache(ParameterSets)
 
 
 def coded_pictures(nals):
@@ -63,7 +65,7 @@ class Worker:
         self._conceal = conceal
 
     def run(self, picture, loss=NO_LOSS, **more):
-        sets = ParameterSets(picture.parameter_sets)
+        sets = _parsed(picture.parameter_sets)
         sps = sets.sps[sets.pps[picture.pps_id].pps_seq_parameter_set_id]
         job = Job(
             number=0,

@@ -78,7 +78,7 @@ class Mender:
                 slices.append(segment.as_it_came() if self._keeps_damaged else segment.sound())
                 position = end
         slices += self._made_up(range(position, self._sps.ctb_count), vectors)
-        return self.sequence.codec.decode(self.placed.time, self.placed.references, slices)
+        return self.sequence.decode(self.placed.time, self.placed.references, slices)
 
     def _made_up(self, positions: range, vectors: Vectors | None) -> list[Segment]:
         return made_up_slices(self._sps, self._pps, positions, vectors) if positions else []

@@ -66,6 +66,6 @@ class MissingReferences:
             if sequence.sps.sps_temporal_mvp_enabled_flag:
                 vectors = concealer.vectors(picture.time, earlier, np.ones(vectors.shape[:2], np.bool_))
         slices = made_up_slices(sequence.sps, self.pps, range(sequence.sps.ctb_count), vectors)
-        if decoded := sequence.codec.decode(picture.time, references, slices):
+        if decoded := sequence.decode(picture.time, references, slices):
             picture.move_to(decoded.buffer)
             sequence.references[picture.time] = decoded.reference

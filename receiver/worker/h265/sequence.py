@@ -6,12 +6,16 @@ import copy
 from functools import cached_property
 
 from receiver.worker.h265.buffers import Buffer
-from receiver.worker.h265.libavcodec import Libavcodec, Reference
+from receiver.worker.h265.libavcodec import Decoded, Libavcodec, Reference
 from receiver.worker.h265.recent import Stored
 from receiver.worker.h265.survey import Surveyor
+from receiver.worker.h265.timeline import shifted
+from wire.h265.references import ReferenceSet
 from wire.h265.sps import Sps
+from wire.h265.synthetic.slices import Segment
 
 _RECENT = 2  # pictures that are kept for concealment even if they are references no longer
+_ROOM_TO_LEAD = 512  # order counts between two coded video sequences, in the decoder
 
 
 class Decoders:
@@ -34,6 +38,7 @@ class Sequence:
         self.size = (sps.pic_height_in_luma_samples, sps.pic_width_in_luma_samples)
         self.references: dict[int, Reference] = {}  # by time; those that the stream may still name
         self.pictures: list[Stored] = []  # in decoding order
+        self._offset = 0  # from a time to the decoder's order count
         if earlier and (earlier.size, earlier.layout.pixel_format) == (self.size, self.layout.pixel_format):
             self.pictures = earlier.pictures
 
@@ -47,6 +52,14 @@ class Sequence:
     def is_intact(self) -> bool:
         """The decoder still has every reference."""
         return all(self.codec.holds(each) for each in self.references.values())
+
+    def start_again(self) -> None:
+        """Leading pictures may have the times of earlier ones, which checkpoints may still need."""
+        self.references = {}
+        self._offset += _ROOM_TO_LEAD
+
+    def decode(self, time: int, references: ReferenceSet, segments: list[Segment]) -> Decoded | None:
+        return self.codec.decode(time + self._offset, shifted(references, self._offset), segments)
 
     def new_picture(self, time: int, buffer: Buffer | None = None) -> Stored:
         return Stored(time, self.layout, self.size, buffer)

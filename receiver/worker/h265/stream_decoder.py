@@ -81,8 +81,8 @@ class StreamDecoder:
         if placed.time in placed.references.all:
             return Reply(job.number, Status.UNUSABLE)
         traits = _traits(segments, placed, is_anew=is_new or placed.starts_again)
-        if placed.starts_again and not placed.lost:
-            sequence.keep_only(())
+        if placed.starts_again:
+            sequence.start_again()
 
         concealer = self._concealer(job, sequence)
         stand_ins: list[StandIn] = []
@@ -157,7 +157,7 @@ def _decode_intact(
     sequence: Sequence, placed: Placed, segments: list[Arrived], sources: Bytes
 ) -> tuple[Stored, Reference] | None:
     """None if some of it was left undecoded, by damage or a loss that nothing showed."""
-    decoded = sequence.codec.decode(placed.time, placed.references, [each.sound() for each in segments])
+    decoded = sequence.decode(placed.time, placed.references, [each.sound() for each in segments])
     if not decoded or decoded.buffer.undecoded().any():
         return None
     is_repaired = any(each.is_repaired for each in segments)

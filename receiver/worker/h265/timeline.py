@@ -28,6 +28,10 @@ class Placed(NamedTuple):
     lost_keyframe: int | None = None  # the time of a lost picture that was probably intra
 
 
+def shifted(references: ReferenceSet, offset: int) -> ReferenceSet:
+    return ReferenceSet._make([tuple([each + offset for each in part]) if part else () for part in references])
+
+
 @dataclass(slots=True)
 class Timeline:
     is_reordered: bool = False  # a picture has come that is shown before an earlier one
@@ -59,7 +63,7 @@ class Timeline:
             self.is_reordered |= time < self.latest
 
         references = reference_set(header, time - self.origin, [each - self.origin for each in held])
-        references = ReferenceSet(*[tuple([each + self.origin for each in part]) for part in references])
+        references = shifted(references, self.origin)
         placed = Placed(time=time, references=references, starts_again=starts_again)
         if loss.at_most and self.seen:
             self.is_reordered |= bool(references.after)

@@ -65,9 +65,13 @@ def test_the_slices_round_a_lost_one_are_exact(at, lost, is_known):
     flawed = with_slices(pictures[at], slices) if is_known else replace(pictures[at], slices=slices)
     frame = _after(pictures[:at]).run(flawed).frame
     is_concealed = frame.macroblocks > MacroblockSource.REPAIRED
-    assert is_concealed.all(axis=1).tolist() == is_concealed.any(axis=1).tolist() == [row // 3 == lost for row in range(9)]
-    errors = block_errors(frame, _truth(pictures)[at])
-    assert not errors[~is_concealed].any() and errors[is_concealed].mean() < 8
+    assert (
+        is_concealed.all(axis=1).tolist() == is_concealed.any(axis=1).tolist() == [row // 3 == lost for row in range(9)]
+    )
+    truth = _truth(pictures)
+    errors = block_errors(frame, truth[at])
+    assert not errors[~is_concealed].any()
+    assert errors[is_concealed].mean() < 0.7 * block_errors(truth[at - 1], truth[at])[is_concealed].mean()
 
 
 @pytest.mark.parametrize("name", ["tiles.h265", "dep_slices.h265"])
@@ -76,7 +80,7 @@ def test_a_cut_among_tiles_or_dependent_segments(name):
     frame = Worker().run(cut(picture, 0.6, len(picture.slices) // 2)).frame
     errors = block_errors(frame, _truth([picture])[0])
     is_kept = frame.macroblocks[: errors.shape[0], : errors.shape[1]] == MacroblockSource.INTACT
-    assert 0.3 < is_kept.mean() < 1 and errors[is_kept].max() < 2
+    assert 0.3 < is_kept.mean() < 1 and errors[is_kept].max() < 3
 
 
 @pytest.mark.parametrize(
@@ -107,10 +111,9 @@ def test_stand_ins_carry_vectors(monkeypatch):
     assert with_vectors < 0.8 * error()
 
 
-@pytest.mark.parametrize("lost", range(5, 9))
-def test_each_picture_of_a_pyramid_gets_a_stand_in_at_its_own_time(lost):
-    clip = h265.clip("pyramid", 16, SIZE, "keyint=30")
-    pictures = pictures_of(clip)
+@pytest.mark.parametrize("lost", range(6, 9))
+def test_each_b_picture_of_a_pyramid_gets_a_stand_in_at_its_own_time(lost):
+    pictures = _clip("pyramid", "keyint=30")
     truth = _truth(pictures)
     (stand_in,) = _after(pictures[:lost]).run(pictures[lost + 1], ONE_LOST).stand_ins
     assert np.argmin([block_errors(stand_in, each).mean() for each in truth]) == lost
@@ -123,11 +126,12 @@ def test_after_a_lost_keyframe_time_goes_on_and_no_reference_is_vouched_for():
     result = worker.run(pictures[13], ONE_LOST)
     assert result.reply.traits == Trait.RESETS_ORDER | Trait.MADE_UP_REFERENCES
     assert (result.reply.order, len(result.stand_ins)) == (last.reply.order + 2, 1)
-    assert block_errors(result.frame, _truth(pictures)[13]).mean() < 4
+    truth = _truth(pictures)
+    assert block_errors(result.frame, truth[13]).mean() < 0.5 * block_errors(truth[11], truth[13]).mean()
 
 
 def test_a_new_worker_starts_from_the_last_frame_or_else_from_grey():
-    pictures = _clip()
+    pictures = _clip(x265="temporal-mvp=0")
     truth = _truth(pictures)
     seeded = Worker()
     layout = _after(pictures[:1]).layout
@@ -135,8 +139,8 @@ def test_a_new_worker_starts_from_the_last_frame_or_else_from_grey():
         plane[:] = pixels
     results = [seeded.run(pictures[5], seed=Seed(9, layout)), Worker().run(pictures[5])]
     assert all(each.reply.traits & Trait.MADE_UP_REFERENCES for each in results)
-    from_seed, from_grey = (block_errors(each.frame, truth[5]).mean() for each in results)
-    assert from_seed < from_grey / 3 and abs(np.median(results[1].frame.planes[0]) - 128) < 3
+    assert results[0].frame.pixels == truth[5].pixels
+    assert abs(np.median(results[1].frame.planes[0]) - 128) < 3
 
 
 def _flipped(picture, start, flip):

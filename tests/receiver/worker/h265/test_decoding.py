@@ -28,7 +28,7 @@ def _in_display_order(results):
 
 def _with_long_term_references():
     """x265 has none, so the same slice data is made to predict from the keyframe alone."""
-    clip = h265.clip("one slice")
+    clip = h265.clip("one slice", 18)
     sets = ParameterSets(clip.pictures[0])
     sps = decoder_sps(sets.sps[0])
     pictures = [[*sets.vps.values(), sps.nal, sets.pps[0].nal]] + [[] for _ in clip.pictures[1:]]
@@ -40,8 +40,8 @@ def _with_long_term_references():
     return clip._replace(pictures=pictures, frames=h265.decode(pictures))
 
 
-CLIPS = {kind: lambda kind=kind: h265.clip(kind) for kind in h265.KINDS} | {
-    "intra refresh": lambda: h265.clip("one slice", x265="intra-refresh=1"),
+CLIPS = {kind: lambda kind=kind: h265.clip(kind, 18) for kind in h265.KINDS} | {
+    "intra refresh": lambda: h265.clip("one slice", 18, x265="intra-refresh=1"),
     "long-term": _with_long_term_references,
     "a change of size": lambda: h265.clip("one slice", 6) + h265.clip("b", 7, (72, 56)),
 }
@@ -84,9 +84,8 @@ def test_checkpoints_hold_until_there_is_no_room_and_then_say_so():
     for picture in pictures:
         checkpoints.append(worker.decoder.checkpoint())
         worker.run(picture)
-    oldest = len(pictures) - MAX_HELD
-    assert not worker.decoder.restore(checkpoints[oldest - 1], None)
-    assert worker.decoder.restore(checkpoints[oldest], None)
+    oldest = next(at for at in range(1, len(pictures)) if worker.decoder.restore(checkpoints[at], None))
+    assert MAX_HELD - 3 <= len(pictures) - oldest <= MAX_HELD  # a checkpoint has up to three references
     assert [each.frame.pixels for each in worker.play(pictures[oldest:])] == clip.frames[oldest:]
 
 
