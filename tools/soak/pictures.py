@@ -13,7 +13,7 @@ from receiver.sandbox.messages import Effort, Reply, Status
 from receiver.settings import Conceal, PipelineSettings, Repair
 from receiver.worker.rewinder import Rewinder
 from sender.encoder import Encoder, EncoderSettings
-from tests.support import rtp, video
+from tests.support import h265, rtp, video
 from tools.soak.fuzz import mutated
 from wire.errors import InputError
 
@@ -27,14 +27,15 @@ class InProcess:
     pid = None
 
     def __init__(self, memory):
-        from receiver.worker.h264.stream_decoder import StreamDecoder  # loads the kernels
+        from receiver.worker.serve import DECODERS  # loads the kernels
 
         self.descriptor = os.open(os.devnull, os.O_RDONLY)  # always readable
-        self._decoder, self._replies = Rewinder(StreamDecoder(memory)), [Reply(0, Status.READY, missing=7)]
+        self._decoders = {codec: Rewinder(new(memory)) for codec, new in DECODERS.items()}
+        self._replies = [Reply(0, Status.READY, protections=7)]
 
     def queue(self, job):
         effort = Effort(job.number % 3) if job.number % 5 == 0 else job.effort
-        self._replies.append(Reply.decode(self._decoder.run(job._replace(effort=effort)).encode()))
+        self._replies.append(Reply.decode(self._decoders[job.codec].run(job._replace(effort=effort)).encode()))
 
     def read(self):
         replies, self._replies = self._replies, []
@@ -57,10 +58,17 @@ def _clips():
     return clips + [_with_slice_groups(kind) for kind in ("dispersed", "interleaved")]
 
 
-def _stream(clips, chance):
+def _h265_clips():
+    clips = [h265.clip(kind, PICTURES, SIZE) for kind in h265.KINDS]
+    clips.append(h265.clip("slices", PICTURES, (88, 72), "ctu=32:sao=1:tskip=1", "yuv420p10le"))
+    clips.append(h265.clip("pyramid", PICTURES, (136, 72), "ctu=64:weightb=1:amp=1:rect=1", "yuv422p"))
+    return [*clips, h265.clip("one slice", PICTURES, SIZE, "intra-refresh=1", "gray")]
+
+
+def _stream(clips, fitting, chance):
     """One clip after another. In some runs nothing tells of the damage, so parameter sets change too."""
     first, second = chance.choices(clips, k=2)
-    packets = rtp.send(first + second, rtp.fitting(chance.choice((40, 200, 1200))))
+    packets = rtp.send(first + second, fitting(chance.choice((40, 200, 1200))))
     tagged, flagged = chance.random() < 0.3, chance.random() < 0.1
     packets = [packet.but(tagged=tagged) for packet in packets[chance.choice((0, 0, 7)) :]]
     if chance.random() < 0.25:
@@ -73,18 +81,18 @@ def _stream(clips, chance):
     return rtp.datagrams(rtp.damaged(packets, chance.getrandbits(32), ber, burst, loss), chance.random() < 0.7)
 
 
-def play(clips, seed):
+def play(clips, fitting, seed):
     """Returns the stream's counts."""
     chance = random.Random(seed)
     conceal, repair = chance.choice([*Conceal, *[Conceal.AUTO] * 4]), chance.choice(list(Repair))
-    sets = tuple(clips[0].pictures[0][:2]) * (chance.random() < 0.2)
+    sets = tuple(clips[0].pictures[0][: 3 if fitting is h265.fitting else 2]) * (chance.random() < 0.2)
     settings = PipelineSettings(conceal=conceal, repair=repair, parameter_sets=sets)
     with (
         mock.patch("receiver.sandbox.supervisor.Connection", InProcess),
         Pipeline(settings, lambda _: None) as pipeline,
     ):
         try:
-            for datagram in _stream(clips, chance):
+            for datagram in _stream(clips, fitting, chance):
                 pipeline.push(datagram)
             pipeline.finish()
         except InputError as error:  # a refusal of the stream, unless it comes from inside the worker
@@ -94,10 +102,12 @@ def play(clips, seed):
 
 
 def run(streams, seed):
-    clips, frames = _clips(), collections.Counter()
+    codecs = [(_clips(), rtp.fitting), (_h265_clips(), h265.fitting)]
+    frames = collections.Counter()
     for index in range(streams):
         try:
-            frames.update({str(state): count for state, count in play(clips, f"{seed} {index}").frames.items()})
+            stats = play(*codecs[index % 2], f"{seed} {index}")
+            frames.update({str(state): count for state, count in stats.frames.items()})
         except Exception as error:
             error.add_note(f"in stream {index} of seed {seed}")
             raise

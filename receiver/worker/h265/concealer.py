@@ -23,6 +23,7 @@ from wire.h265.synthetic.slices import MAX_VECTOR, no_vectors
 
 AS_DECODED = (Conceal.KEEP, Conceal.DROP, Conceal.FREEZE)
 BY_SDMCB = (Conceal.SDMCB, Conceal.SDMCB_FRAME)
+KEEPING_DAMAGE = (Conceal.AUTO, *BY_SDMCB, *AS_DECODED)
 MOVING = (Conceal.AUTO, Conceal.MOTION_COPY)
 _JITTER = 1  # quarter pixels that matching finds in what the encoder took for still
 
@@ -43,6 +44,8 @@ class Concealer:
         picture = stored.picture
         field = stored.motion_from(past.time if past else stored.time)
         if self.mode == Conceal.AUTO:
+            kept = sources == MacroblockSource.DAMAGED
+            sources[kept] = MacroblockSource.INTACT  # while concealment builds on them
             flawed = ConcealmentInput(
                 picture=picture,
                 time=stored.time,
@@ -53,6 +56,7 @@ class Concealer:
                 is_reordered=self.is_reordered,
             )
             self.auto(history_for(self.sequence.pictures, stored.time)).conceal(flawed)
+            sources[kept] = MacroblockSource.DAMAGED
         elif self.mode == Conceal.MOTION_COPY and (before := self._history(stored).past(stored.time)):
             published.motion_copy(picture, before.picture, hole, before.motion(hole), field.motion)
             sources[hole] = MacroblockSource.MOTION_COPY

@@ -25,11 +25,11 @@ class Arrived:
     sound_bytes: int  # of `data`, before the first damaged packet
     is_whole: bool  # no byte is missing or damaged
     is_repaired: bool
-    follows_gap: bool  # something may be missing between it and the one before
+    has_sound_header: bool
 
     @property
     def is_damaged(self) -> bool:
-        return self.sound_bytes < len(self.data)
+        return self.sound_bytes < len(self.data) or not self.has_sound_header
 
     def sound(self, padding: bytes = LOW_PADDING) -> Segment:
         return self._padded(self.data[: self.sound_bytes], padding)
@@ -42,20 +42,19 @@ class Arrived:
         return Segment(self.header, data if self.is_whole else escape(unescape(data) + padding + _TAIL))
 
 
-def read_segments(picture: CodedPicture, sets: ParameterSets) -> list[Arrived]:
+def read_segments(picture: CodedPicture, sets: ParameterSets, *, keeps_damaged: bool) -> list[Arrived]:
     """Those of the same picture as the first intact header. A dependent segment needs all of the one before it."""
     found: list[Arrived] = []
     previous: Arrived | None = None
     for coded in picture.slices:
-        each = _read(coded, sets, previous)
-        if each and found and not _is_same_picture(each.header, found[0].header):
-            each = None
-        if each:
-            found.append(each)
-        previous = each
-    if len(found) > 1:
-        found = sorted({each.start: each for each in reversed(found)}.values(), key=lambda each: each.start)
-    return found
+        previous = _read(coded, sets, previous)
+        if previous and (keeps_damaged or previous.has_sound_header):
+            found.append(previous)
+    if len(found) <= 1:
+        return found
+    found.sort(key=lambda each: not each.has_sound_header)
+    by_start = {each.start: each for each in reversed(found) if _is_same_picture(each.header, found[0].header)}
+    return [by_start[start] for start in sorted(by_start)]
 
 
 def _read(coded: CodedSlice, sets: ParameterSets, previous: Arrived | None) -> Arrived | None:
@@ -65,8 +64,6 @@ def _read(coded: CodedSlice, sets: ParameterSets, previous: Arrived | None) -> A
         return None
     offset = _escaped_offset(coded.data, header.data_offset)
     sound_end = min((span.start for span in coded.spans), default=len(coded.data))
-    if sound_end < offset:
-        return None
     start = header.pps.scan_position(header.slice_segment_address) if header.slice_segment_address else 0
     follows_gap = coded.after_gap or previous is None or not previous.is_whole or previous.start >= start
     if header.dependent_slice_segment_flag and follows_gap:
@@ -75,10 +72,10 @@ def _read(coded: CodedSlice, sets: ParameterSets, previous: Arrived | None) -> A
         header=header,
         start=start,
         data=coded.data[offset:],
-        sound_bytes=sound_end - offset,
+        sound_bytes=max(sound_end - offset, 0),
         is_whole=coded.complete and not coded.spans,
         is_repaired=coded.repaired,
-        follows_gap=follows_gap,
+        has_sound_header=sound_end >= offset,
     )
 
 

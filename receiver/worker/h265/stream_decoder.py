@@ -14,7 +14,7 @@ from receiver.settings import Conceal
 from receiver.worker.conceal.arrays import Bytes
 from receiver.worker.conceal.auto import Auto
 from receiver.worker.conceal.history import History
-from receiver.worker.h265.concealer import AS_DECODED, Concealer
+from receiver.worker.h265.concealer import AS_DECODED, KEEPING_DAMAGE, Concealer
 from receiver.worker.h265.libavcodec import Reference
 from receiver.worker.h265.mender import Mender
 from receiver.worker.h265.missing_references import MissingReferences, StandIn
@@ -24,6 +24,7 @@ from receiver.worker.h265.sequence import Sequence
 from receiver.worker.h265.timeline import Placed, Timeline
 from receiver.worker.libavcodec import copy_planes
 from wire.h265.parameter_sets import ParameterSets
+from wire.h265.slice_header import SliceHeader
 from wire.h265.sps import Sps
 
 
@@ -68,11 +69,13 @@ class StreamDecoder:
         loss = self._before_unusable.and_then(job.loss) if self._before_unusable else job.loss
         self._before_unusable = loss  # until the picture proves usable
         self._seed = job.seed or self._seed
-        segments = read_segments(job.picture, self._sets_of(job.picture))
+        segments = read_segments(job.picture, self._sets_of(job.picture), keeps_damaged=job.conceal in KEEPING_DAMAGE)
         if not segments or segments[0].header.sps is not self._sets.sps.get(job.sps_id):
             return Reply(job.number, Status.UNUSABLE)
 
         header = segments[0].header
+        if not any(each.has_sound_header for each in segments) and not self._is_believable(header, loss):
+            return Reply(job.number, Status.UNUSABLE)
         is_new = self._sequence is None or self._sequence.sps.nal != header.sps.nal
         sequence = self._sequence = self._new_sequence(header.sps) if is_new or not self._sequence else self._sequence
         if job.picture.follows_end_of_sequence:
@@ -128,6 +131,17 @@ class StreamDecoder:
             self._nals = picture.parameter_sets
             self._sets = ParameterSets(self._nals)
         return self._sets
+
+    def _is_believable(self, header: SliceHeader, loss: Loss) -> bool:
+        """The flipped bits of a packet are seldom in its slice header, and then it fits in with those before."""
+        sequence = self._sequence
+        if sequence is None or sequence.sps.nal != header.sps.nal:
+            return False
+        if header.is_idr:
+            return True  # it parsed, with I slices and no order count, which no other picture's header would
+        placed = self._timeline.copy().place(header, loss, sequence.references)
+        is_known = all(each in sequence.references or each in placed.lost for each in placed.references.all)
+        return is_known and not placed.starts_again and self._timeline.is_near(placed.time, loss)
 
     def _new_sequence(self, sps: Sps) -> Sequence:
         """Concealment begins on the last frame of the worker before, if there was one."""

@@ -75,6 +75,11 @@ class Timeline:
         self.leads = header.is_irap or header.nal_unit_type in nal.LEADING_TYPES
         return placed
 
+    def is_near(self, time: int, loss: Loss) -> bool:
+        """Whether the next picture could have that time."""
+        ahead = loss.at_most + (_MOST_REORDERED if self.is_reordered else 1)
+        return self.step > 0 and (time - self.latest) % self.step == 0 and abs(time - self.latest) <= ahead * self.step
+
     def _follows_on(self, time: int, header: SliceHeader, loss: Loss) -> bool:
         """Otherwise an IDR picture was lost, or so many pictures that the count's low bits went round."""
         if time in self.seen or loss.restarts or (header.is_irap and time < self.latest):

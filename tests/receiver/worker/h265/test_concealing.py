@@ -160,8 +160,17 @@ def test_in_every_mode_what_precedes_a_damaged_packet_is_kept_and_every_run_is_t
     assert 0.2 < is_kept.mean() < 0.8 and not block_errors(first[0].frame, _truth(pictures)[3])[is_kept].any()
 
 
-def test_a_picture_whose_only_header_is_damaged_counts_as_lost():
+def test_what_precedes_the_flip_in_a_damaged_packet_is_kept_but_not_called_intact():
+    pictures = _clip(x265=UNFILTERED)
+    damaged = _flipped(pictures[12], 0, len(pictures[12].slices[0].data) // 2)
+    frame = _after(pictures[:12]).run(damaged).frame
+    is_kept = frame.macroblocks == MacroblockSource.DAMAGED
+    assert frame.macroblocks.min() == MacroblockSource.DAMAGED and 0.3 < is_kept.mean() < 0.6
+    assert block_errors(frame, _truth(pictures)[12])[is_kept].mean() < 1
+
+
+def test_a_picture_whose_damaged_header_does_not_fit_in_counts_as_lost():
     pictures = _clip()
     worker = _after(pictures[:3])
-    assert worker.run(_flipped(pictures[3], 0, 20)).reply.status == Status.UNUSABLE
+    assert worker.run(_flipped(pictures[9], 0, 20)).reply.status == Status.UNUSABLE
     assert len(worker.run(pictures[4]).stand_ins) == 1
