@@ -96,6 +96,8 @@ def _is_confirmed(evidence: Evidence) -> bool:
     header = evidence.header
     if header is None or header.is_keyframe or evidence.by_clock is None or not evidence.all_references:
         return False
+    if not header.frame_num_period:  # H.265 has none
+        return False
     return (evidence.by_clock - header.frame_num_gap) % header.frame_num_period == 0
 
 
