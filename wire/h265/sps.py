@@ -8,7 +8,7 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
-from wire.bits import BitReader, BitWriter, escape, stop_bit, unescape
+from wire.bits import BitReader, unescape
 from wire.errors import MalformedError, UnsupportedError
 from wire.h265.nal import HEADER_BYTES, SPS, nal_type
 from wire.h265.scaling import skip_scaling_list_data
@@ -176,21 +176,6 @@ def parse_sps(nal: bytes) -> Sps:
     sps = Sps(nal=bytes(nal), vui=Vui(**usability), **fields)
     _check(sps)
     return sps
-
-
-def without_reordering(sps: Sps, *, max_dec_pic_buffering: int | None = None) -> bytes:
-    """The same SPS, but that it makes a decoder return each picture at once. The buffer's size may be changed too."""
-    rbsp = unescape(sps.nal)
-    start, end = sps.ordering_info_bits
-    writer = BitWriter()
-    writer.copy(rbsp, 0, start)
-    writer.flag(False)  # sps_sub_layer_ordering_info_present_flag: what follows holds for all sub-layers
-    writer.ue(max_dec_pic_buffering - 1 if max_dec_pic_buffering else sps.sps_max_dec_pic_buffering_minus1)
-    writer.ue(0)  # sps_max_num_reorder_pics
-    writer.ue(0)  # sps_max_latency_increase_plus1
-    writer.copy(rbsp, end, max(end, stop_bit(rbsp)))
-    writer.trailing_bits()
-    return escape(writer.to_bytes())
 
 
 def _read_profile_tier_level(reader: BitReader, sub_layers: int) -> dict[str, Any]:

@@ -34,6 +34,7 @@ MAX_HELD = 28  # libavcodec has room for 32 pictures
 _MAX_SHORT_TERM = 15  # in one set; further pictures are kept as long-term ones
 _MAX_KEPT_LONG_TERM = 16
 _PERIOD = 1 << ORDER_LSB_BITS
+_MAX_ORDER = 1 << 30  # it counts in 32 bits, and the sender may add as much again before its next IDR picture
 _OPTIONS = {"flags": "+output_corrupt", "flags2": "+showall+ignorecrop"}
 
 
@@ -70,6 +71,7 @@ class Libavcodec:
         self._held: dict[int, _Held] = {}  # by time, oldest first
         self._pending = [plain_vps(sps), self._own_sps.nal]
         self._pps_nal = b""
+        self._first_time: int | None = None
         self._grey_chroma: Planes = ()
         if not sps.chroma_format_idc:
             grey = np.full(self.layout.shapes[1], 1 << self.layout.bit_depth - 1, self.layout.dtype)
@@ -79,11 +81,16 @@ class Libavcodec:
         held = self._held.get(reference.time)
         return held is not None and held.claim() is reference
 
+    def can_count_to(self, time: int) -> bool:
+        return self._first_time is None or time - self._first_time < _MAX_ORDER
+
     def decode(self, time: int, references: ReferenceSet, segments: list[Segment]) -> Decoded | None:
         """Replaces any picture of that time. The headers are changed in place.
 
         The `references` go by time. Those that are used must be held; those that are kept are the last to be dropped.
         """
+        if self._first_time is None:
+            self._first_time = time
         if time in self._held:
             self._evict(time, references, segments[0].header.pps)
         if any(each not in self._held for each in references.used):

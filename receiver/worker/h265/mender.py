@@ -18,7 +18,7 @@ from receiver.worker.h265.libavcodec import Decoded, Reference
 from receiver.worker.h265.recent import Stored, past_of
 from receiver.worker.h265.segments import Arrived
 from receiver.worker.h265.sequence import Sequence
-from receiver.worker.h265.survey import Extent, coding_order
+from receiver.worker.h265.survey import Extent, macroblock_order
 from receiver.worker.h265.timeline import Placed
 from wire.h265.slice_header import SliceKind
 from wire.h265.synthetic.slice_data import Vectors
@@ -41,9 +41,7 @@ class Mender:
         self._past = past_of(self.sequence.pictures, self.placed.time)
         self._keeps_damaged = self.concealer.mode in KEEPING_DAMAGE and any(each.is_damaged for each in self.segments)
         self._ctb_units = (self._sps.ctb_size // 8) ** 2
-        # A macroblock is as sound as the last of its 8x8 units.
-        order = coding_order(self._sps, self._pps)
-        self._order = np.pad(order, [(0, length % 2) for length in order.shape], "edge")[1::2, 1::2]
+        self._order = macroblock_order(self._sps, self._pps)
 
     def mend(self, sources: Bytes) -> tuple[Stored, Reference] | None:
         """`sources` gets where each macroblock's pixels came from."""

@@ -11,6 +11,7 @@ from receiver.worker.h265.recent import Stored
 from receiver.worker.h265.survey import Surveyor
 from receiver.worker.h265.timeline import shifted
 from wire.h265.references import ReferenceSet
+from wire.h265.slice_header import SliceHeader
 from wire.h265.sps import Sps
 from wire.h265.synthetic.slices import Segment
 
@@ -56,7 +57,13 @@ class Sequence:
     def start_again(self) -> None:
         """Leading pictures may have the times of earlier ones, which checkpoints may still need."""
         self.references = {}
-        self._offset += _ROOM_TO_LEAD
+        if self.sps.sps_max_num_reorder_pics:
+            self._offset += _ROOM_TO_LEAD
+
+    def suits(self, header: SliceHeader, time: int) -> bool:
+        """Otherwise the picture, which comes at about that time, needs a new decoder."""
+        is_worn = header.is_idr and not self.codec.can_count_to(time + self._offset)
+        return self.sps.nal == header.sps.nal and not is_worn
 
     def decode(self, time: int, references: ReferenceSet, segments: list[Segment]) -> Decoded | None:
         return self.codec.decode(time + self._offset, shifted(references, self._offset), segments)

@@ -21,6 +21,7 @@ from receiver.worker.h265.missing_references import MissingReferences, StandIn
 from receiver.worker.h265.recent import Stored
 from receiver.worker.h265.segments import Arrived, read_segments
 from receiver.worker.h265.sequence import Sequence
+from receiver.worker.h265.survey import macroblock_order
 from receiver.worker.h265.timeline import Placed, Timeline
 from receiver.worker.libavcodec import copy_planes
 from wire.h265.parameter_sets import ParameterSets
@@ -76,8 +77,11 @@ class StreamDecoder:
         header = segments[0].header
         if not any(each.has_sound_header for each in segments) and not self._is_believable(header, loss):
             return Reply(job.number, Status.UNUSABLE)
-        is_new = self._sequence is None or self._sequence.sps.nal != header.sps.nal
-        sequence = self._sequence = self._new_sequence(header.sps) if is_new or not self._sequence else self._sequence
+        sequence = self._sequence
+        if sequence is None or not sequence.suits(header, self._timeline.latest):
+            sequence = self._new_sequence(header.sps)
+        is_new = sequence is not self._sequence
+        self._sequence = sequence
         if job.picture.follows_end_of_sequence:
             self._timeline.end_sequence()
         placed = self._timeline.place(header, loss, sequence.references)
@@ -174,8 +178,13 @@ def _decode_intact(
     decoded = sequence.decode(placed.time, placed.references, [each.sound() for each in segments])
     if not decoded or decoded.buffer.undecoded().any():
         return None
-    is_repaired = any(each.is_repaired for each in segments)
-    sources.fill(MacroblockSource.REPAIRED if is_repaired else MacroblockSource.INTACT)
+    sources.fill(MacroblockSource.INTACT)
+    if any(each.is_repaired for each in segments):
+        positions = macroblock_order(sequence.sps, segments[0].header.pps) // (sequence.sps.ctb_size // 8) ** 2
+        for each in segments:
+            sources[positions >= each.start] = (
+                MacroblockSource.REPAIRED if each.is_repaired else MacroblockSource.INTACT
+            )
     return sequence.new_picture(placed.time, decoded.buffer), decoded.reference
 
 

@@ -136,6 +136,12 @@ def coding_order(sps: Sps, pps: Pps) -> NDArray[Any]:
     return np.asarray(order[: sps.pic_height_in_luma_samples // 8, : sps.pic_width_in_luma_samples // 8])
 
 
+def macroblock_order(sps: Sps, pps: Pps) -> NDArray[Any]:
+    """For each macroblock, the `coding_order` of its last unit."""
+    order = coding_order(sps, pps)
+    return np.pad(order, [(0, length % 2) for length in order.shape], "edge")[1::2, 1::2]
+
+
 def _first(flags: NDArray[Any], start: int, limit: int) -> int:
     """The first that is set from `start` on, or else `limit`."""
     return start + int(np.append(flags[start:limit], True).argmax())

@@ -111,3 +111,21 @@ def test_other_formats(pixel_format):
     clip = h265.clip("b", 5, (72, 56), pixel_format=pixel_format)
     decoded = _in_display_order(_goes_back_exactly(pictures_of(clip), ahead=2))
     assert [each[: len(clip.frames[0])] for each in decoded] == clip.frames
+
+
+def test_a_new_decoder_takes_over_before_the_order_count_overflows(monkeypatch):
+    monkeypatch.setattr("receiver.worker.h265.libavcodec._MAX_ORDER", 5)
+    clip = h265.clip("one slice", 18)
+    worker = Worker()
+    codecs = set()
+    for picture, frame in zip(pictures_of(clip), clip.frames, strict=True):
+        assert worker.run(picture).frame.pixels == frame
+        codecs.add(worker.decoder.checkpoint().sequence.codec)
+    assert len(codecs) == 2
+
+
+def test_only_the_slice_that_was_repaired_is_marked_so():
+    picture = pictures_of(h265.clip("slices", 18))[0]
+    first, second = picture.slices
+    frame = Worker().run(replace(picture, slices=[first._replace(repaired=True), second])).frame
+    assert frame.macroblocks.tolist() == [[1] * 6] * 2 + [[0] * 6] * 2
