@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from receiver.codecs.coded import CodedPicture
+from wire.codecs import H264, H265
 
 START_CODE = b"\0\0\0\1"  # of the byte stream format, which H.264 and H.265 share
 
@@ -15,6 +16,7 @@ class Bitstream(NamedTuple):
 
     parameter_sets: tuple[bytes, ...]  # none where those before are still in force
     nals: tuple[bytes, ...]
+    codec: str = H264
 
     def annex_b(self) -> bytes:
         return START_CODE.join((b"", *self.parameter_sets, *self.nals))
@@ -55,6 +57,8 @@ class Copier(Protocol):
 
 
 def copier_for(codec: str) -> Copier:
-    from receiver.codecs.h264.copier import H264Copier  # it imports this module
+    # They import this module.
+    from receiver.codecs.h264.copier import H264Copier
+    from receiver.codecs.h265.copier import H265Copier
 
-    return {"h264": H264Copier}[codec]()
+    return H265Copier() if codec == H265 else H264Copier()

@@ -74,6 +74,7 @@ class StretchEncoder:
 
     def __init__(self, first: Frame, encoding: Encoding) -> None:
         self._form = _form(first)
+        self._name = encoding.encoder
         options = {"preset": "veryfast", "tune": "psnr,zerolatency", "qp": str(MENDED_QUANTIZER), **encoding.options}
         picture = pictures.as_sent(first)
         if picture.format.name != "yuv420p":  # a frozen frame may outlast the sender's profile
@@ -82,8 +83,8 @@ class StretchEncoder:
         self._context = _open(encoding, picture, first.rate, first.aspect, RECORDING_KEYFRAME_SECONDS)
         self._pts = 0
 
-    def suits(self, frame: Frame) -> bool:
-        return _form(frame) == self._form
+    def suits(self, frame: Frame, encoding: Encoding) -> bool:
+        return _form(frame) == self._form and encoding.encoder == self._name
 
     def encode(self, frame: Frame) -> av.Packet[Any]:
         self._pts += 1  # at a constant quantizer, time does not matter

@@ -58,6 +58,7 @@ class Muxer:
         assert file.path is not None
         self.start = first.time
         self.size = first.size
+        self.codec = first.codec
         self._file = file
         self._target = _MuxerFile(file)
         name, options = _FORMATS[file.path.suffix.lower()]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 
-from receiver.codecs.copying import Bitstream, copier_for
+from receiver.codecs.copying import copier_for
 from receiver.frame import Frame
 from receiver.outputs import pictures
 from receiver.outputs.encoder import CODEC, LiveEncoder
@@ -57,7 +57,7 @@ class CopyingSender:
             raise NotBegunError
         bitstream = unit.bitstream
         if self._destination.connect() and not is_entry:
-            bitstream = Bitstream(self._parameter_sets + bitstream.parameter_sets, bitstream.nals)
+            bitstream = bitstream._replace(parameter_sets=self._parameter_sets + bitstream.parameter_sets)
         if is_entry and time.monotonic() - (unit.decode_time + self._offset) > MAX_COPY_LAG_SECONDS:
             self._offset = time.monotonic() - unit.decode_time
         self._destination.send(bitstream, unit.time + self._offset, unit.decode_time + self._offset)

@@ -29,7 +29,8 @@ RETRY_SECONDS = 5.0
 class Recorder:
     """Writes `path` itself or, in segments, `STEM-00001.SUFFIX` and on from the highest number there.
 
-    After a fault such as a full disk, the recording goes on in the next numbered file, or in `path` if that is gone.
+    After a change of codec or a fault such as a full disk, the recording goes on in the next numbered file, or in
+    `path` if that is gone.
     """
 
     def __init__(self, path: Path, settings: OutputSettings) -> None:
@@ -73,7 +74,8 @@ class Recorder:
             raise
 
     def _muxer_for(self, unit: AccessUnit) -> Muxer:
-        if self._muxer and self.begins_file(unit.time, float(unit.rate), unit.size):
+        is_other_codec = self._muxer is not None and unit.codec != self._muxer.codec
+        if is_other_codec or (self._muxer and self.begins_file(unit.time, float(unit.rate), unit.size)):
             self._is_full = True
             if unit.is_keyframe:
                 self.close()

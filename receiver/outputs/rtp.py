@@ -15,6 +15,7 @@ from urllib.parse import parse_qs, urlsplit
 from receiver.codecs.copying import Bitstream
 from receiver.outputs.files import OutputFile
 from wire import rtcp, sdp
+from wire.codecs import H264, H265, TITLES
 from wire.errors import InputError
 from wire.packetizer import Packetizer
 from wire.rtp import CLOCK_RATE
@@ -56,7 +57,8 @@ class RtpSource:
 
     def packets(self, bitstream: Bitstream, seconds: float, clock: float) -> list[bytes]:
         self._origin = time.monotonic() - clock
-        return self._packetizer.packets((*bitstream.parameter_sets, *bitstream.nals), self._timestamp(seconds))
+        nals = (*bitstream.parameter_sets, *bitstream.nals)
+        return self._packetizer.packets(nals, self._timestamp(seconds), bitstream.codec)
 
     def _timestamp(self, seconds: float) -> int:
         return self._first_timestamp + round(seconds * CLOCK_RATE)
@@ -94,11 +96,19 @@ class RtpDestination:
         port = int(address[1])
         self._address = address
         self._report_address = (host, min(port + 1, 65_535), *address[2:])
-        if "sdp" in options:
-            # Parameter sets come before each keyframe, so the file holds for any picture size.
-            profile = COPY_PROFILE_LEVEL_ID if copies else PROFILE_LEVEL_ID
-            description = sdp.write(host.partition("%")[0], port, profile_level_id=profile, multicast_ttl=int(ttl))
-            _save_description(Path(options["sdp"]), description, overwrite)
+        # Parameter sets come before each keyframe, so the description holds for any picture size.
+        profile = COPY_PROFILE_LEVEL_ID if copies else PROFILE_LEVEL_ID
+        plain_host = host.partition("%")[0]
+        self._descriptions = {
+            codec: sdp.write(plain_host, port, codec=codec, profile_level_id=profile, multicast_ttl=int(ttl))
+            for codec in ((H264, H265) if copies else (H264,))
+        }
+        self._sdp_path = Path(options["sdp"]) if "sdp" in options else None
+        self._overwrite = overwrite
+        self._codec = H264
+        if self._sdp_path:
+            self._codec = _described_codec(self._sdp_path, self._descriptions) or H264
+            self._describe(self._sdp_path, self._codec)
         else:
             log.info("players need an SDP file for %s: add ?sdp=FILE to have it written", redact(spec))
         self._source = RtpSource()
@@ -109,10 +119,21 @@ class RtpDestination:
             self._socket.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, int(ttl))
         self._started = False
 
+    def _describe(self, path: Path, codec: str) -> None:
+        """Our own text, from this run or an earlier one, is no reason to refuse."""
+        described = _described_codec(path, self._descriptions)
+        if described != codec:
+            with contextlib.closing(OutputFile(path, self._overwrite or described is not None)) as file:
+                file.append(self._descriptions[codec].encode())
+
     def connect(self) -> bool:
         return False
 
     def send(self, bitstream: Bitstream, seconds: float, clock: float) -> None:
+        if self._sdp_path and bitstream.codec != self._codec:
+            self._codec = bitstream.codec
+            self._describe(self._sdp_path, bitstream.codec)
+            log.info("%s now describes %s, so players must open it again", self._sdp_path, TITLES[bitstream.codec])
         for index, packet in enumerate(self._source.packets(bitstream, seconds, clock)):
             if index and index % BURST_PACKETS == 0:
                 time.sleep(BURST_SECONDS)
@@ -127,10 +148,10 @@ class RtpDestination:
                 self._socket.sendto(goodbye, self._report_address)
 
 
-def _save_description(path: Path, description: str, overwrite: bool) -> None:
-    """The same text from an earlier run is no reason to refuse."""
+def _described_codec(path: Path, descriptions: dict[str, str]) -> str | None:
+    """That whose description the file holds."""
     with contextlib.suppress(OSError):
-        if path.is_file() and path.stat().st_size <= MAX_SDP_BYTES and path.read_bytes() == description.encode():
-            return
-    with contextlib.closing(OutputFile(path, overwrite)) as file:
-        file.append(description.encode())
+        if path.is_file() and path.stat().st_size <= MAX_SDP_BYTES:
+            text = path.read_bytes()
+            return next((codec for codec, each in descriptions.items() if each.encode() == text), None)
+    return None

@@ -31,6 +31,7 @@ TRACK = "trackID=0"
 
 class _Session:
     def __init__(self, server: RtspSource) -> None:
+        self.codec: str | None = None  # once it is announced
         self._server = server
         self._socket = socket.create_connection((server.host, server.port), TIMEOUT_SECONDS)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -42,7 +43,7 @@ class _Session:
 
     def write(self, bitstream: Bitstream, seconds: float, clock: float) -> None:
         if self._channel is None:
-            self._channel = self._start(bitstream.parameter_sets)
+            self._channel = self._start(bitstream)
         packets = self._source.packets(bitstream, seconds, clock)
         parts = [messages.interleave(self._channel, packet) for packet in packets]
         if report := self._source.report():
@@ -56,9 +57,12 @@ class _Session:
         if readable.poll(0):
             self._receive()  # reports and replies, which would otherwise fill the connection
 
-    def _start(self, parameter_sets: tuple[bytes, ...]) -> int:
+    def _start(self, first: Bitstream) -> int:
+        self.codec = first.codec
         url = self._server.url
-        description = sdp.write("0.0.0.0", 0, parameter_sets=parameter_sets, attributes=[f"control:{TRACK}"])
+        description = sdp.write(
+            "0.0.0.0", 0, parameter_sets=first.parameter_sets, codec=first.codec, attributes=[f"control:{TRACK}"]
+        )
         self._request("ANNOUNCE", url, {"Content-Type": "application/sdp"}, description.encode())
         transport = {"Transport": "RTP/AVP/TCP;unicast;interleaved=0-1;mode=record"}
         reply = self._request("SETUP", f"{url.removesuffix('/')}/{TRACK}", transport)
@@ -126,6 +130,9 @@ class RtspDestination:
     def send(self, bitstream: Bitstream, seconds: float, clock: float) -> None:
         assert self._session is not None
         with self._backing_off():
+            if self._session.codec not in (None, bitstream.codec):
+                self._end(politely=True)
+                self._session = _Session(self._server)
             self._session.write(bitstream, seconds, clock)
         self._pause = MIN_RETRY_SECONDS
 

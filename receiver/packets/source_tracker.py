@@ -50,7 +50,10 @@ class SourceTracker:
 
     def pass_through(self, packet: Packet) -> bool:
         """For an intact packet: True if it is the next of the only source. It is then released."""
-        return not (self._candidates or self._damaged or self.current is None) and self.current.pass_through(packet)
+        current = self.current
+        if self._candidates or self._damaged or current is None or changes_format(packet.payload, current.payloads):
+            return False
+        return current.pass_through(packet)
 
     def push(self, packet: Packet) -> None:
         current = self.current

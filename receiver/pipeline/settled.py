@@ -9,7 +9,6 @@ from __future__ import annotations
 import logging
 import time
 
-from receiver.codecs.copying import copier_for
 from receiver.frame import Frame, FrameState
 from receiver.pipeline import offline
 from receiver.pipeline.decoding import Decoding
@@ -72,7 +71,7 @@ class SettledStream:
             run.outputs.count_dropped_copies(start.skipped)
         run.frames += start.skipped
         run.timeline.resume(first.coded.arrival)
-        splicer = Splicer(copier_for(first.format.codec), run.timeline, run.outputs, run.stats.settled_frames)
+        splicer = Splicer(run.timeline, run.outputs, run.stats.settled_frames)
         splicer.skips_damage = start.is_exact
         self._splicer = splicer
         for picture in start.pictures:

@@ -10,11 +10,12 @@ Any other group is encoded.
 
 from __future__ import annotations
 
+import functools
 from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from receiver.codecs.copying import Bitstream, Copier
+from receiver.codecs.copying import Bitstream, Copier, copier_for
 from receiver.frame import Frame, FrameState, is_blank
 from receiver.outputs.encoder import StretchEncoder
 from receiver.outputs.group import Outputs
@@ -54,9 +55,9 @@ class _Shown(NamedTuple):
 
 
 class Splicer:
-    def __init__(self, copier: Copier, timeline: Timeline, outputs: Outputs, counts: dict[str, int]) -> None:
+    def __init__(self, timeline: Timeline, outputs: Outputs, counts: dict[str, int]) -> None:
         self.skips_damage = False  # until the first exact frame; for a start in the middle of a refresh
-        self._copier = copier
+        self._copier_for = functools.cache(copier_for)  # a source may change its codec
         self._timeline = timeline
         self._outputs = outputs
         self._counts = counts
@@ -67,6 +68,9 @@ class Splicer:
         self._encoder: StretchEncoder | None = None
         self._held: Frame | None = None  # the last frame to be encoded, which may yet become a stand-in
         self._held_picture: Picture | None = None
+
+    def _copier(self, picture: Picture) -> Copier:
+        return self._copier_for(picture.format.codec)
 
     @property
     def needs_pixels(self) -> bool:
@@ -90,7 +94,7 @@ class Splicer:
     def expect(self, picture: Picture, needs_keyframe: bool) -> None:
         """In decoding order, before its frame."""
         coded = picture.coded
-        is_sound = coded.is_identified and coded.is_whole and self._copier.can_copy(coded)
+        is_sound = coded.is_identified and coded.is_whole and self._copier(picture).can_copy(coded)
         self._candidates.append(_Candidate(picture=picture, is_sound=is_sound, needs_keyframe=needs_keyframe))
         if len(self._candidates) > MAX_CANDIDATES:
             self._encode_group()
@@ -108,7 +112,10 @@ class Splicer:
                 self._encode(frame, None)
             return
         if candidate.is_keyframe:  # whatever came before it and has had no frame will have none
+            leading = [each for each in self._group if each.candidate.picture.number > candidate.picture.number]
+            self._group = [each for each in self._group if each.candidate.picture.number < candidate.picture.number]
             self._encode_group()
+            self._group = leading  # H.265 may show pictures before the keyframe that they are predicted from
             while self._candidates[0] is not candidate:
                 self._candidates.popleft()
         candidate.is_shown = True
@@ -141,7 +148,7 @@ class Splicer:
             return True
         is_only_reference = len(first.picture.prediction.held_after) == 1
         coded = [each.picture.coded for each in members]
-        if (first.is_recovery_point or is_only_reference) and self._copier.resume_at_intra(coded):
+        if (first.is_recovery_point or is_only_reference) and self._copier(first.picture).resume_at_intra(coded):
             *leading, intra = self._group
             self._group = leading
             self._encode_group()
@@ -156,11 +163,12 @@ class Splicer:
     def _write_stand_in(self, members: list[_Candidate]) -> bool:
         coded = [each.picture.coded for each in members]
         held = self._held
-        if not held or not (encoding := self._copier.stand_in_encoding(coded)):
+        copier = self._copier(members[0].picture)
+        if not held or not (encoding := copier.stand_in_encoding(coded)):
             return False
-        encoded = self._copier.from_encoder(bytes(StretchEncoder(held, encoding).encode(held)))
+        encoded = copier.from_encoder(bytes(StretchEncoder(held, encoding).encode(held)))
         replaced = self._held_picture.coded if self._held_picture else None
-        if not (stand_in := self._copier.resume_after(encoded, replaced, coded)):
+        if not (stand_in := copier.resume_after(encoded, replaced, coded)):
             return False
         self._held = None
         self._write_frame(held, stand_in, is_keyframe=True)
@@ -172,6 +180,7 @@ class Splicer:
         self.skips_damage = False
         frame = self._group[-1].frame
         format = members[0].picture.format
+        copier = self._copier(members[0].picture)
         # By order count, since a live stream's first B pictures may have been shown out of turn.
         in_display_order = sorted(members, key=_order)
         shown_at = {
@@ -185,7 +194,7 @@ class Splicer:
             is_first_keyframe = is_keyframe and member is members[0]
             unit = AccessUnit(
                 codec=format.codec,
-                bitstream=self._copier.copy(member.picture.coded, is_first_keyframe or member.is_recovery_point),
+                bitstream=copier.copy(member.picture.coded, is_first_keyframe or member.is_recovery_point),
                 time=time,
                 decode_time=decode_time,
                 rate=frame.rate,
@@ -218,10 +227,12 @@ class Splicer:
         frame, self._held = self._held, None
         if frame is None or self._latest is None:
             return
-        if not self._encoder or not self._encoder.suits(frame):
-            self._encoder = StretchEncoder(frame, self._copier.encoding(self._latest.coded))
+        copier = self._copier(self._latest)
+        encoding = copier.encoding(self._latest.coded)
+        if not self._encoder or not self._encoder.suits(frame, encoding):
+            self._encoder = StretchEncoder(frame, encoding)
         packet = self._encoder.encode(frame)
-        self._write_frame(frame, self._copier.from_encoder(bytes(packet)), packet.is_keyframe)
+        self._write_frame(frame, copier.from_encoder(bytes(packet)), packet.is_keyframe)
 
     def _end_stretch(self) -> None:
         self._write_held()

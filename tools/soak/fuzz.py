@@ -11,15 +11,20 @@ from receiver.pipeline.intake import Intake
 from receiver.sandbox.messages import REPLY_BYTES, Reply, Status
 from receiver.settings import PipelineSettings, Repair
 from receiver.stats import Stats
-from tests.support import captures, h264, rtp
+from tests.support import captures, h264, h265, rtp
 from tools.soak import recovery
 from wire import rtcp, sdp
+from wire.bits import escape
 from wire.capture.reader import CaptureReader
 from wire.capture.writer import PcapWriter
 from wire.datagram import Datagram, word_sum
 from wire.errors import InputError
 from wire.h264.parameter_sets import ParameterSets
 from wire.h264.sei import recovery_point
+from wire.h265 import parameter_sets as h265_sets
+from wire.h265 import sei as h265_sei
+from wire.h265.references import reference_lists, reference_set
+from wire.h265.slice_writer import write_slice_header
 
 _TELLING = (b"\0", b"\xff", b"\0\0\1", b"\0\0\3", b"\xff" * 4, b"\0" * 8, b"\x80", b"\x7c\x85", b"\x78\0", b"\n", b"=")
 
@@ -90,6 +95,7 @@ def rtcp_packets(chance):
 def sdp_files(chance):
     sets = tuple(rtp.clip().pictures[0][:2])
     seeds = [sdp.write(host, 5004, 96, sets, tagged=True, feedback=True) for host in ("127.0.0.1", "::1", "239.1.1.1")]
+    seeds.append(sdp.write("::1", 5004, 96, h265.clip().pictures[0][:3], codec="hevc"))
     return _each([seed.encode() for seed in seeds], sdp.read, chance)
 
 
@@ -142,6 +148,36 @@ def h264_slices(chance):
         yield
 
 
+def h265_headers(chance):
+    streams = [h264.joined(h265.clip(kind).pictures[:5]) for kind in ("slices", "references", "layers")]
+    while True:
+        sets = h265_sets.ParameterSets()
+        for nal in chance.choice(streams):
+            sets.add(nal)
+            data = mutated(nal, chance, 48)
+            sets.add(data)
+            h265_sei.recovery_point(data)
+            if header := sets.first_header([data]):
+                reference_lists(header, reference_set(header, header.slice_pic_order_cnt_lsb))
+                assert sets.header(escape(write_slice_header(header) + b"\x80")).slice_qp == header.slice_qp
+            yield
+
+
+def h265_packets(chance):
+    """From a payload to the account of what was lost."""
+    packs = h265.fitting(40), lambda nals: [h265.aggregate(nals)]
+    streams = [h265.send(h265.clip(kind), pack) for kind in ("slices", "open gop", "layers") for pack in packs]
+    while True:
+        intake = Intake(PipelineSettings(), Stats(), live=True)
+        for sent in chance.choice(streams):
+            if chance.random() < 0.2:
+                sent = sent.but(payload=mutated(sent.payload, chance, 24))
+            for picture in intake.push(rtp.datagrams([sent])[0]) if chance.random() < 0.95 else ():
+                assert 0 <= picture.loss.pictures <= picture.loss.at_most
+                list(picture.prediction.references())
+            yield
+
+
 def worker_replies(chance):
     def read(data):
         assert Reply.decode(data.ljust(REPLY_BYTES, b"\0")[:REPLY_BYTES]).text.isprintable()
@@ -158,6 +194,8 @@ TARGETS = {
     capture_files: 0.1,
     h264_headers: 0.15,
     h264_slices: 0.15,
+    h265_headers: 0.15,
+    h265_packets: 0.15,
     worker_replies: 0.1,
 }
 
