@@ -60,15 +60,17 @@ class Auto:
         if not hole.any():
             return
         self._gather_motion(scene)
-        shares = self._fill_whole_picture(scene) if hole.all() else self.fill(scene)
+        shares = self._fill_whole_picture(scene) if (scene.holds == EMPTY).all() else self.fill(scene)
         chosen = np.argmax(shares[hole.ravel()] @ _SOURCES, axis=1)
         kept = (chosen == MacroblockSource.DECODER_GUESS) & (scene.holds[hole] == DOUBTFUL)
         sources[hole] = np.where(kept, MacroblockSource.DAMAGED, chosen)
 
     def _fill_whole_picture(self, scene: Scene) -> Floats:
-        found = borders.find(scene.past) if scene.has_past else None
+        shares = self.fill(scene)
+        found = borders.smeared(scene.picture, scene.past) if scene.has_past else None
         if found is None:
-            return self.fill(scene)
+            return shares
+        scene.now.origins[:] = NO_VECTOR  # those that the first try chose
         shares = self.fill(scene._replace(past=borders.without(scene.past, found)))
         borders.restore(scene.picture, scene.past, found)
         return shares

@@ -13,6 +13,8 @@ from receiver.worker.conceal.arrays import Bytes, Picture
 _BLACK = 48  # the mean of a line, at most; video black is 16, and scaling mixes some of the scene in
 _STEP = 24  # by which the scene beside it must be brighter
 _BLUR = 2  # lines between the two
+_BESIDE = 8  # lines next to a border, in which a smear shows
+_DARKER = 12  # on average, than they were
 _MAX_SHARE = 4  # a border takes up less than one part in so many
 
 
@@ -36,17 +38,34 @@ def _depth(lines: Bytes) -> int:
 
 
 def find(picture: Picture) -> Borders | None:
-    luma = picture.luma[:, : picture.width]
-    borders = Borders(top=_depth(luma), bottom=_depth(luma[::-1]), left=_depth(luma.T), right=_depth(luma.T[::-1]))
+    borders = Borders(*map(_depth, _views(picture.luma, picture.width)))
     return borders if any(borders) else None
+
+
+def smeared(picture: Picture, past: Picture) -> Borders | None:
+    """Those borders of `past` that have darkened the scene beside them in `picture`."""
+    if (borders := find(past)) is None:
+        return None
+    depths = []
+    for now, before, depth in zip(
+        _views(picture.luma, picture.width), _views(past.luma, past.width), borders, strict=True
+    ):
+        beside = slice(depth, depth + _BESIDE)
+        depths.append(depth if depth and now[beside].mean() < before[beside].mean() - _DARKER else 0)
+    return Borders(*depths) if any(depths) else None
+
+
+def _views(plane: Bytes, width: int) -> tuple[Bytes, ...]:
+    """For each side, in the order of `Borders`: a view whose first rows lie along it."""
+    visible = plane[:, :width]
+    return visible, visible[::-1], visible.T, visible.T[::-1]
 
 
 def _sides(picture: Picture, borders: Borders) -> list[tuple[Bytes, int]]:
     """For each plane and side: a view whose first rows are the border, and how many they are."""
     sides = []
     for plane, scale in zip(picture[:3], (1, 2, 2), strict=True):
-        visible = plane[:, : picture.width // scale]
-        views = visible, visible[::-1], visible.T, visible.T[::-1]
+        views = _views(plane, picture.width // scale)
         sides += [(view, depth // scale) for view, depth in zip(views, borders, strict=True) if depth]
     return sides
 
