@@ -78,7 +78,21 @@ def _stream(clips, fitting, chance):
         marks = (bytes([byte | 0x80 * (chance.random() < 0.2) for byte in each.payload[:1]]) for each in packets)
         packets = [each.but(payload=mark + each.payload[1:]) for each, mark in zip(packets, marks, strict=True)]
     ber, burst, loss = chance.choice((0, 1e-4, 1e-3, 1e-2)), chance.choice((1, 1, 40)), chance.choice((0, 0.05, 0.4))
-    return rtp.datagrams(rtp.damaged(packets, chance.getrandbits(32), ber, burst, loss), chance.random() < 0.7)
+    arriving = rtp.damaged(packets, chance.getrandbits(32), ber, burst, loss)
+    if chance.random() < 0.5:
+        arriving = _with_late_packets(arriving, packets, chance)
+    return rtp.datagrams(arriving, chance.random() < 0.7)
+
+
+def _with_late_packets(arriving, sent, chance):
+    """Most of those that were lost or damaged come again, and some of those with other bytes in them."""
+    intact = {each.seq for each in arriving if not each.flips}
+    late = []
+    for each in sent:
+        if each.seq not in intact and chance.random() < 0.8:
+            payload = mutated(each.payload, chance, 12) if chance.random() < 0.15 else each.payload
+            late.append(each.but(picture=each.picture + chance.randint(1, 12), payload=payload))
+    return sorted(arriving + late, key=lambda each: each.picture)
 
 
 def play(clips, fitting, seed):
@@ -111,4 +125,6 @@ def run(streams, seed):
         except Exception as error:
             error.add_note(f"in stream {index} of seed {seed}")
             raise
-    return {"streams": streams, "frames": dict(frames)}
+        frames.update({str(state): count for state, count in stats.frames.items()})
+        redecoded += stats.redecoded_pictures
+    return {"streams": streams, "frames": dict(frames), "decoded again": redecoded}
