@@ -17,6 +17,8 @@ from wire.h264.slice_header import SliceHeader, SliceKind, write_slice_header
 from wire.h264.sps import Sps
 
 _I_16X16_DC_NO_RESIDUAL = 3  # mb_type (Table 7-11)
+_P_I_16X16_DC_WITH_AC = 20  # the same in a P slice (Table 7-13), with luma AC blocks; 8 more with chroma AC blocks
+_ONE_COEFFICIENT = 0b0101  # coeff_token for one trailing one where nC < 2, its sign, and total_zeros of 0
 # The lowest QP, so that the deblocking filter does least to real neighbours where the PPS cannot turn it off.
 _QP = 0
 _CACHED_SLICES = 64
@@ -79,6 +81,33 @@ def skip_slice(template: SliceHeader, pps: Pps, first_mb: int = 0, count: int | 
     if pps.entropy_coding_mode_flag:
         return escape(writer.to_bytes() + _skip_cabac(count, template.mbaff))
     writer.ue(count)
+    writer.trailing_bits()
+    return escape(writer.to_bytes())
+
+
+def every_block_slice(template: SliceHeader, pps: Pps) -> bytes:
+    """A frame's P slice in CAVLC. Its first macroblock has an AC coefficient in each block; the others are skipped."""
+    writer, count = _start(template, pps, SliceKind.P, 0, None)
+    chroma_array_type = template.sps.chroma_array_type
+    has_chroma_blocks = chroma_array_type in (1, 2)
+    writer.ue(0)  # mb_skip_run
+    if template.mbaff:
+        writer.flag(False)  # mb_field_decoding_flag
+    writer.ue(_P_I_16X16_DC_WITH_AC + (8 if has_chroma_blocks else 0))
+    if has_chroma_blocks:
+        writer.ue(0)  # intra_chroma_pred_mode: DC
+    writer.se(0)  # mb_qp_delta
+    for _ in range(3 if chroma_array_type == 3 else 1):
+        writer.u(1, 1)  # coeff_token: an empty DC block
+        for _ in range(16):
+            writer.u(4, _ONE_COEFFICIENT)
+    if has_chroma_blocks:
+        for _ in range(2):
+            writer.u(2 if chroma_array_type == 1 else 1, 1)  # coeff_token: an empty DC block
+        for _ in range(8 * chroma_array_type):
+            writer.u(4, _ONE_COEFFICIENT)
+    if count > 1:
+        writer.ue(count - 1)  # mb_skip_run
     writer.trailing_bits()
     return escape(writer.to_bytes())
 

@@ -48,7 +48,7 @@ class EarlyKeyframeDecoder:
         if not (planes := self._decoder.finish(sequence.layout)) or not _is_whole(planes, header):
             return None
         # All that later pictures take from an IDR picture is its header and its pixels.
-        empty = replace(header, pps=stand_ins.spare_pps(sequence, header.sps))
+        empty = replace(header, pps=sequence.spare_pps(header.sps))
         if decoded := stand_ins.decode_empty(sequence, empty):
             copy_planes(decoded.planes, planes)
         return decoded

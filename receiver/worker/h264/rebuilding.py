@@ -17,7 +17,7 @@ def rebuild(sequence: Sequence, with_vectors: bool) -> bool:
     buffer, real = references.now, references.since_anchor[:0]
     if with_vectors and references.before_anchor is not None:
         buffer, real = references.before_anchor, references.since_anchor
-    empties = empty_pictures(buffer, sequence.last, stand_ins.spare_pps(sequence, sequence.last.sps))
+    empties = empty_pictures(buffer, sequence.last, sequence.spare_pps(sequence.last.sps))
     if empties is None:
         return False
     sequence.announce_sets()

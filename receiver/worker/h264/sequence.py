@@ -15,9 +15,11 @@ from receiver.worker.h264.references import Held, References
 from receiver.worker.h264.timeline import Timeline
 from wire.h264.parameter_sets import ParameterSets
 from wire.h264.parser import SliceParser
+from wire.h264.pps import Pps
 from wire.h264.slice_groups import without_groups
 from wire.h264.slice_header import SliceHeader
 from wire.h264.sps import Sps
+from wire.h264.synthetic import every_block_slice, picture_header, stand_in_pps
 
 
 class Sequence:
@@ -85,7 +87,38 @@ class Sequence:
     def decode(self, first: list[bytes], *second_field: list[bytes]) -> Decoded | None:
         pending, self._pending = self._pending, []
         self._last_nals = first
-        return self._codec.decode(self.layout, pending + first, *second_field)
+        decoded = self._codec.decode(self.layout, pending + first, *second_field)
+        if decoded is None or decoded.has_errors:
+            self._clear_coefficients(first)
+        return decoded
+
+    def _clear_coefficients(self, slices: list[bytes]) -> None:
+        """libavcodec keeps the coefficients of a CAVLC macroblock that it gave up, and adds them to a later one.
+
+        That may be in the next keyframe. Only its transform clears a block, so a non-reference picture runs them all.
+        """
+        header = self.plain_sets.first_header(slices) or self.last
+        if header is None or all(pps.entropy_coding_mode_flag for pps in self.plain_sets.pps.values()):
+            return
+        pps = self.spare_pps(header.sps)
+        template = picture_header(
+            header.sps,
+            pps,
+            frame_num=0 if header.has_mmco5 else header.frame_num,  # the last again, so that no gap is made or hidden
+            pic_order_cnt_lsb=header.pic_order_cnt_lsb,
+            reference=False,
+        )
+        self._codec.decode(self.layout, [pps.nal, every_block_slice(template, pps)])
+        self.restore_pps(pps.pic_parameter_set_id)
+
+    def spare_pps(self, sps: Sps) -> Pps:
+        """For pictures of our own."""
+        return stand_in_pps(sps, next((each for each in range(255, 0, -1) if each not in self.sets.pps), 0))
+
+    def restore_pps(self, pps_id: int) -> None:
+        """After a picture of our own, in case the sender has left no id spare."""
+        if displaced := self.plain_sets.pps.get(pps_id):
+            self.announce([displaced.nal])
 
     def picture(self, planes: Planes) -> Picture:
         return Picture(planes[0], planes[1], planes[2], 16 * self.layout.rows, 16 * self.layout.columns)

@@ -10,28 +10,21 @@ from receiver.codecs.coded import Loss
 from receiver.sandbox.messages import MAX_STAND_INS
 from receiver.worker.h264.libavcodec import Decoded
 from receiver.worker.h264.sequence import Sequence
-from wire.h264.pps import Pps
 from wire.h264.slice_header import SliceHeader, SliceKind
-from wire.h264.sps import Sps
-from wire.h264.synthetic import picture_header, skip_slice, stand_in_pps
+from wire.h264.synthetic import picture_header, skip_slice
 
 _FRAME_STEP = 2  # of picture order count, as nearly all encoders have it
 
 
-def spare_pps(sequence: Sequence, sps: Sps) -> Pps:
-    return stand_in_pps(sps, next((each for each in range(255, 0, -1) if each not in sequence.sets.pps), 0))
-
-
 def _header(sequence: Sequence, like: SliceHeader, idr: bool, frame_num: int, order_lsb: int) -> SliceHeader:
-    pps = spare_pps(sequence, like.sps)
+    pps = sequence.spare_pps(like.sps)
     return picture_header(like.sps, pps, idr=idr, frame_num=frame_num, pic_order_cnt_lsb=0 if idr else order_lsb)
 
 
 def decode_empty(sequence: Sequence, header: SliceHeader) -> Decoded | None:
     sequence.has_reference = True
     decoded = sequence.decode([header.pps.nal, skip_slice(header, header.pps)])
-    if displaced := sequence.plain_sets.pps.get(header.pic_parameter_set_id):  # the sender has left no id spare
-        sequence.announce([displaced.nal])
+    sequence.restore_pps(header.pic_parameter_set_id)
     return decoded
 
 
