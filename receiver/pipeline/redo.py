@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from receiver.codecs.coded import NO_LOSS
 from receiver.timing.picture import Picture
 
 MAX_CHECKPOINTS = 12  # each may keep a few frames in the worker's memory
@@ -105,8 +106,11 @@ class Redo:
 def _needed(pictures: list[Picture]) -> list[Picture]:
     """Nothing is predicted from a non-reference picture, so it matters only while it may still wait for display."""
     may_wait = len(pictures) - 2 * pictures[-1].format.most_reorder_depth - 1
-    return [
-        picture
-        for at, picture in enumerate(pictures)
-        if not 0 < at < may_wait or picture.may_change or not picture.header or picture.header.is_reference
-    ]
+    return [picture for at, picture in enumerate(pictures) if not 0 < at < may_wait or _bears_on_others(picture)]
+
+
+def _bears_on_others(picture: Picture) -> bool:
+    """The one after a loss tells the worker and the marks of it, and a damaged header may be a reference picture's."""
+    if picture.may_change or picture.loss != NO_LOSS or not picture.coded.is_identified:
+        return True
+    return picture.header is None or picture.header.is_reference

@@ -136,6 +136,17 @@ def test_at_each_bound_healing_gives_way_and_the_marks_stay_true(monkeypatch, mo
     assert trusted(played, clip()) == set(range(13))
 
 
+def test_going_back_over_a_settled_loss_does_not_forget_it(monkeypatch):
+    """Only the B picture after it tells of it, and a recovery point before it would vouch for all the rest."""
+    monkeypatch.setattr(redo, "MAX_CHECKPOINTS", 1)
+    source = clip("open gop", "keyint=30:b-pyramid=none")
+    recovery_point = source.shown.index(30)
+    lost = source.shown.index(33)
+    packets = [packet for packet in sent(source) if packet.picture not in (recovery_point - 2, lost)]
+    played = rtp.play(delayed(packets, last_of(packets, lost + 6), by=10), latency=0, heal=0.4)
+    assert played.stats.redecoded_pictures and not trusted(played, source) & set(range(33, COUNT))
+
+
 class Live:
     """A live core whose worker answers at once."""
 
