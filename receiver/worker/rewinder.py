@@ -6,6 +6,7 @@ decoded again, which is always exact. Neither needs anything that the sandbox wo
 
 from __future__ import annotations
 
+import time
 from typing import NamedTuple
 
 from receiver.sandbox.messages import EarlySlices, Job, Reply, Status, Trait
@@ -51,9 +52,11 @@ class Rewinder:
         self._decoder.start_early(early)
 
     def run(self, job: Job) -> Reply:
+        started = time.perf_counter()
         is_exact = self._rewind(job) if job.rewinds else True
         if not self._decoder.can_decode_exactly(job):
             is_exact = self._decode_from_keyframe(job)
+        going_back = time.perf_counter() - started
         traits = 0 if is_exact else Trait.MADE_UP_REFERENCES
         if (job.checkpoints or self._checkpoints) and self._keep_checkpoints(job):
             traits |= Trait.CHECKPOINT_KEPT
@@ -62,7 +65,8 @@ class Rewinder:
             reply = reply._replace(traits=reply.traits | traits, order=reply.order + self._order_offset)
         if reply.status == Status.DECODED:
             self._remember(job, reply)
-        return reply
+        # The daemon's budget for healing must know of it: from a keyframe, it is most of the work.
+        return reply._replace(decode_seconds=reply.decode_seconds + going_back)
 
     def _rewind(self, job: Job) -> bool:
         if (checkpoint := self._checkpoints.get(job.picture_number)) is None:

@@ -1,6 +1,7 @@
 """Going back, in this process, against libavcodec going straight through."""
 
 import math
+from types import SimpleNamespace
 
 import pytest
 
@@ -100,3 +101,13 @@ def test_with_no_way_back_the_references_are_called_made_up(monkeypatch):
     for at in range(9):
         going.run(at, checkpoints=(6,))
     assert going.run(6, rewinds=True)[2]
+
+
+def test_the_time_to_go_back_is_reported(monkeypatch):
+    going = worker("one reference")
+    for at in range(4):
+        going.run(at, checkpoints=(2,))
+    monkeypatch.setattr(rewinder, "time", SimpleNamespace(perf_counter=iter((0.0, 1000.0)).__next__))
+    picture = going.pictures[2]
+    job = Job(0, picture.coded, "h264", 0, (0,), Conceal.AUTO, Repair.OFF, picture_number=2, rewinds=True)
+    assert going.rewinder.run(job).decode_seconds > 1000
