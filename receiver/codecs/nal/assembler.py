@@ -307,7 +307,8 @@ class Assembler:
         is_first = unit.data[at : at + 1] >= b"\x80"  # in both codecs the first bit says so
         starts_keyframe = is_first and self._syntax.is_keyframe(unit.data)
         if self._identity is None and (self._early or starts_keyframe):
-            self._early.append(replace(unit, damaged_packets=0))
+            restarts = unit.restarts or (self._restarts and not self._early)  # an earlier unit may have told of it
+            self._early.append(replace(unit, damaged_packets=0, restarts=restarts))
             self._early_bytes += len(unit.data)
             self._lost = 0
             stale = self._eager and unit.arrival - self._early[0].arrival > MAX_EARLY_LIVE_SECONDS

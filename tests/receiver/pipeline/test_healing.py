@@ -106,6 +106,13 @@ def test_the_start_of_a_stream_heals():
     assert trusted(played, clip()) == healed(clip(), [0])
 
 
+def test_a_first_sps_that_comes_after_the_second_doubles_no_frame():
+    source = clip(x264="keyint=4")
+    packets = sent(source)
+    played = rtp.play_capture(delayed(packets, lambda p: p is packets[0], by=8), latency=0)
+    assert trusted(played, source) == set(range(COUNT))
+
+
 @pytest.mark.parametrize("heal, delay", [(0, DELAY), (0.2, 10)], ids=["never", "too late"])
 def test_beyond_the_time_to_heal_nothing_is_decoded_again(heal, delay):
     played = rtp.play(delayed(sent(clip()), lambda p: p.picture == 13, delay), latency=0, heal=heal)
