@@ -57,7 +57,7 @@ class Decoding:
 
     def heal(self, now: float) -> None:
         """Has the worker decode revised pictures again, if there is time for it."""
-        if self._redo.stale_from is None:
+        if not self._redo.is_due:
             return
         plan, budget = self._redo.plan(), self._redo_budget
         if plan is None or (budget and budget.is_too_long(len(plan.pictures))):

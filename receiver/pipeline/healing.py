@@ -3,6 +3,7 @@
 Rules:
 - At a gap or a damaged packet the picture stage is copied. That copy is a mark, and the packets from there on are kept.
 - A late packet is put in its place among them. They are then played again from the mark before it.
+- Silence that ends a picture makes a mark too. If packets then go on, they are played again as if it had not been.
 - Of the pictures that come out again, those that had been handed on are revised. Only the others are new.
 - A mark lasts for the time to heal. A picture is settled once no mark lies before it.
 - With no gap open, nothing is copied or kept.
@@ -54,8 +55,9 @@ class Healer:
         self._marks: list[_Mark] = []
         self._packets: list[Packet] = []  # from the first mark on
         self._bytes = 0
-        self._closed_after: set[int] = set()  # where silence ended a picture
-        self._earliest_late: int | None = None  # of the late packets that have not been played yet
+        self._last_seq = -math.inf
+        self._closed_at: float | None = None  # when silence ended a picture, if no packet has come since
+        self._play_from: _Mark | None = None  # before the earliest of the late packets that have not been played yet
         self._unsettled: list[Picture] = []
         self._last_new: Picture | None = None
         self._is_catching_up = False  # pictures that come out may have been handed on before
@@ -67,7 +69,7 @@ class Healer:
 
     @property
     def has_late_packets(self) -> bool:
-        return self._earliest_late is not None
+        return self._play_from is not None
 
     @property
     def has_new_pictures(self) -> bool:
@@ -94,32 +96,39 @@ class Healer:
         self.add(self.stage.change_codec(codec))
 
     def push(self, packet: Packet) -> None:
+        if self._closed_at is not None and self._marks:
+            self._go_back_to(self._marks[-1])
+        self._closed_at = None
+        self._last_seq = packet.seq
         if packet.lost_before or packet.damage or packet.restarts:
-            self._mark(packet)
+            self._mark_before(packet)
         if self._marks:
             self._packets.append(packet)
             self._bytes += len(packet.data)
         if pictures := self.stage.push(packet):
             self.add(pictures)
 
-    def close(self) -> None:
-        """No more of the open picture is to be expected."""
-        if self._packets:
-            self._closed_after.add(self._packets[-1].seq)
+    def close(self, now: float) -> None:
+        """The open picture is waited for no longer."""
+        if self.stage.assembler.has_open_picture:
+            self._mark(after=self._last_seq, since=now)
+            self._closed_at = now
         self.add(self.stage.close())
 
-    def _mark(self, packet: Packet) -> None:
-        is_clean_start = (
-            packet.restarts and not packet.damage and self.stage.codec.payloads.starts_sequence(packet.payload)
-        )
-        if not self._seconds or is_clean_start:
+    def _mark_before(self, packet: Packet) -> None:
+        if not packet.restarts:
+            self._mark(after=packet.seq - packet.lost_before - 1, since=packet.arrival)
+        elif packet.damage or not self.stage.codec.payloads.starts_sequence(packet.payload):
+            self._mark(after=-math.inf, since=packet.arrival)
+
+    def _mark(self, after: float, since: float) -> None:
+        if not self._seconds:
             return
         number = self.stage.account.next_number
-        expires = packet.arrival + self._seconds
+        expires = since + self._seconds
         if self._marks and self._marks[-1].number == number:  # one for each picture is enough
             self._marks[-1].expires = max(self._marks[-1].expires, expires)
             return
-        after = -math.inf if packet.restarts else packet.seq - packet.lost_before - 1
         self._marks.append(_Mark(stage=self.stage.copy(), after=after, number=number, expires=expires))
 
     def add(self, pictures: list[Picture]) -> None:
@@ -174,25 +183,26 @@ class Healer:
             other.restarts = False
             self._packets.insert(at, late)
         self._bytes += len(late.data)
-        if self._earliest_late is None or late.seq < self._earliest_late:
-            self._earliest_late = late.seq
+        self._go_back_to(next(mark for mark in reversed(self._marks) if mark.after < late.seq))
+
+    def _go_back_to(self, mark: _Mark) -> None:
+        if self._play_from is None or mark.number < self._play_from.number:
+            self._play_from = mark
 
     def heal(self) -> None:
         """Plays the late packets, and all since."""
-        if (late := self._earliest_late) is None:
+        if (mark := self._play_from) is None:
             return
-        self._earliest_late = None
-        at = max(index for index, mark in enumerate(self._marks) if mark.after < late)
-        mark = self._marks[at]
-        del self._marks[at:]
+        self._play_from = None
+        self._marks = [each for each in self._marks if each.number < mark.number]
         self._void_from(mark)
         again = self._drop_packets(slice(bisect.bisect_right(self._packets, mark.after, key=_seq), None))
-        closed_after, self._closed_after = self._closed_after, {seq for seq in self._closed_after if seq <= mark.after}
+        closed_at, self._closed_at = self._closed_at, None
         self.stage = mark.stage
         for packet in again:
             self.push(packet)
-            if packet.seq in closed_after:
-                self.close()
+        if closed_at is not None:
+            self.close(closed_at)
 
     def _void_from(self, mark: _Mark) -> None:
         update = self._pending()
@@ -207,13 +217,12 @@ class Healer:
     def expire(self, now: float) -> None:
         """At `math.inf`, everything is settled."""
         while self._marks and (now >= self._marks[0].expires or self._is_overfull()):
-            if self._earliest_late is not None:
+            if self._play_from is not None:
                 self.heal()
                 continue
             del self._marks[0]
             after = self._marks[0].after if self._marks else math.inf
             self._drop_packets(slice(bisect.bisect_right(self._packets, after, key=_seq)))
-            self._closed_after = {seq for seq in self._closed_after if seq > after}
 
     def _is_overfull(self) -> bool:
         if len(self._packets) > MAX_PACKETS or self._bytes > MAX_BYTES:

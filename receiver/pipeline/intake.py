@@ -89,7 +89,8 @@ class Intake:
         self._assemble(self.packets.advance(now))
         if now < self._progress + self._idle:
             return self._take(now)
-        self._healer.close()
+        if self._healer.stage.assembler.has_open_picture or now == math.inf:
+            self._healer.close(now)
         pictures = self._take(now)
         self._count_as_damaged()
         return pictures

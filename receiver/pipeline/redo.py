@@ -81,6 +81,14 @@ class Redo:
         self.checkpoints = tuple(each for each in self.checkpoints if each <= changed)
         return True
 
+    @property
+    def is_due(self) -> bool:
+        """Not while a picture that was handed on is being assembled again, and none has taken its place."""
+        if self.stale_from is None:
+            return False
+        last = self._recent[-1].number if self._recent else 0
+        return last >= self.stale_from or self.stale_from not in self.checkpoints
+
     def plan(self) -> Plan | None:
         """None if there is no way back."""
         assert self.stale_from is not None

@@ -7,7 +7,7 @@ import select
 
 import pytest
 
-from receiver.pipeline import healing, redo, redo_budget
+from receiver.pipeline import healing, intake, redo, redo_budget
 from receiver.pipeline.core import Core
 from receiver.pipeline.taps import Taps
 from receiver.sandbox.supervisor import Pace, Supervisor
@@ -192,6 +192,19 @@ def test_the_settled_pictures_are_the_senders_own(patient, kind):
     assert [[each.data for each in picture.coded.slices] for picture in pictures] == [n[-1:] for n in source.pictures]
     assert all(picture.coded.is_whole and not picture.loss.at_most for picture in pictures)
     assert trusted(live.played, source) >= {COUNT - 1}
+
+
+@pytest.mark.parametrize("kind", ["slices", "b"])
+@pytest.mark.parametrize("left", [1, 3], ids=["before the last packet", "earlier"])
+def test_a_link_that_stalls_inside_a_picture_loses_nothing(patient, kind, left, monkeypatch):
+    """Silence ends the picture, and then the rest comes, in order and with no gap."""
+    monkeypatch.setattr(intake, "IDLE_SECONDS", 0.25)
+    source = clip(kind)
+    packets = rtp.send(source, rtp.fitting(12))
+    first_held = [packet for packet in packets if packet.picture == 10][-left]
+    live = Live([p.but(picture=max(p.picture, 25)) if p.seq >= first_held.seq else p for p in packets])
+    assert trusted(live.played, source) >= healed(source, [10], delay=1)
+    assert len(live.settled) == COUNT and not any(picture.coded.flawed for _, picture in live.settled[1:])
 
 
 def test_a_picture_is_settled_at_once_unless_a_packet_is_missing(patient):
