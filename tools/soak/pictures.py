@@ -118,10 +118,10 @@ def play(clips, fitting, seed):
 def run(streams, seed):
     codecs = [(_clips(), rtp.fitting), (_h265_clips(), h265.fitting)]
     frames = collections.Counter()
+    redecoded = 0
     for index in range(streams):
         try:
             stats = play(*codecs[index % 2], f"{seed} {index}")
-            frames.update({str(state): count for state, count in stats.frames.items()})
         except Exception as error:
             error.add_note(f"in stream {index} of seed {seed}")
             raise
