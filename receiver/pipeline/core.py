@@ -56,6 +56,10 @@ class Core:
     def tasks(self) -> TaskQueue:
         return self._lazy
 
+    @property
+    def waiting_tasks(self) -> int:
+        return len(self._lazy.waiting)
+
     def _show(self, frame: Frame) -> None:
         self._blank = frame if is_blank(frame) else None
         self._on_frame(frame)

@@ -57,7 +57,7 @@ class Pipeline:
 
     @property
     def _backlog(self) -> int:
-        return self._started.backlog if self._started else len(self._core.tasks.waiting)
+        return self._started.backlog if self._started else self._core.waiting_tasks
 
     def push(self, datagram: Datagram) -> None:
         if self._core.push(datagram, time.monotonic()) or self._core.refusal:

@@ -127,9 +127,9 @@ def test_players_get_every_frame_exactly_with_the_tag_on(tmp_path, player, copy)
     port, output, started, sent = free_port(), tmp_path / "played.yuv", [], []
 
     class Recorded(Packetizer):
-        def packets(self, nals, timestamp):
+        def packets(self, nals, *rest):
             sent.append(nals)
-            return super().packets(nals, timestamp)
+            return super().packets(nals, *rest)
 
     def start_player(text):
         (tmp_path / "stream.sdp").write_text(text)

@@ -44,7 +44,7 @@ def run(decoder, job):
     os.write(theirs.fileno(), json.dumps([name for name, each in ATTEMPTS.items() if succeeds(each)]).encode())
     os._exit(0)
 
-serve.StreamDecoder.run = run
+serve.Rewinder.run = run
 if not protected:
     lockdown._seccomp = None
 (ours, theirs), memory = socket.socketpair(), FrameMemory.create(4096)
