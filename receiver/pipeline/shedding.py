@@ -54,5 +54,5 @@ class Shedder:
         waiting = [task for task in self._decoding.waiting if not task.is_redo]
         if len(waiting) < 2:
             return False
-        size = sum(len(each.data) for task in waiting for each in task.picture.coded.slices)
+        size = sum(task.size for task in waiting)
         return len(waiting) > MAX_WAITING_PICTURES or size > MAX_WAITING_BYTES

@@ -42,6 +42,14 @@ class Task:
     attempts: int = 0
     number: int = 0
     leases: tuple[Lease, ...] = ()  # for the picture, then for stand-ins for those lost before it
+    _size: int | None = None
+
+    @property
+    def size(self) -> int:
+        """Bytes of its slices. Added up once, since a backlog is weighed at every picture."""
+        if self._size is None:
+            self._size = sum(len(each.data) for each in self.picture.coded.slices)
+        return self._size
 
     @property
     def layout(self) -> Layout:

@@ -11,7 +11,7 @@ from tests.support.mediamtx import rtsp_server
 from tests.support.peers import program
 from tests.support.ports import free_port
 from tests.support.processes import Process
-from tests.support.receiving import Receiver, clip_indexes, ffmpeg_playing, write_annex_b
+from tests.support.receiving import Receiver, clip_indexes, write_annex_b
 from tests.support.waiting import PATIENCE, wait_for
 
 PASSWORD = "s3cr#t@x"
@@ -24,7 +24,7 @@ def port():
 
 @contextlib.contextmanager
 def camera(folder, port, method, transport):
-    rtp_port, looped = free_port(), folder / "clip.mkv"
+    rtp_port, looped = free_port(), folder / "clip.mp4"
     settings = f"""
 rtpAddress: 127.0.0.1:{rtp_port}
 rtcpAddress: 127.0.0.1:{rtp_port + 1}
@@ -33,7 +33,8 @@ authInternalUsers:
 - {{user: feed, pass: feed, permissions: [action: publish]}}
 paths: {{all_others: {{}}}}
 """
-    subprocess.run([*ffmpeg_playing(write_annex_b(folder), "-readrate", "100"), "-y", looped], check=True)
+    remux = "-v", "error", "-nostdin", "-r", "30", "-i", write_annex_b(folder), "-c", "copy", "-y", looped
+    subprocess.run([program("ffmpeg"), *remux], check=True)
     with rtsp_server(folder, port, method, transport, settings) as server:
         feed = f"-v error -re -stream_loop -1 -i {looped} -c copy -f rtsp rtsp://feed:feed@127.0.0.1:{port}/live"
         with Process(program("ffmpeg"), *feed.split()):
