@@ -1,5 +1,7 @@
 """A trusted frame is bit-exact, and a frame that can be proved exact is trusted."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -34,6 +36,12 @@ def without(packets, *pictures):
 @pytest.mark.parametrize("harm", trust.HARMS)
 @pytest.mark.parametrize("encoder", trust.ENCODERS)
 def test_sweep(encoder, harm):
+    found, count = trust.faults(trust.trial(harm, encoder, 0))
+    assert not found and count
+
+
+@pytest.mark.parametrize(("encoder", "harm"), list(zip(trust.H265_ENCODERS, itertools.cycle(trust.HARMS[::-1]))))
+def test_sweep_of_h265(encoder, harm):
     found, count = trust.faults(trust.trial(harm, encoder, 0))
     assert not found and count
 
