@@ -16,7 +16,8 @@ from receiver.worker.conceal.auto import Auto, ConcealmentInput
 from receiver.worker.conceal.history import History
 from receiver.worker.conceal.regions import Region, copy_region
 from receiver.worker.conceal.stretch import MISSING
-from receiver.worker.h265.recent import Stored, history_for, past_of
+from receiver.worker.h265 import stillness
+from receiver.worker.h265.recent import Stored, history_for, nearest_before, past_of
 from receiver.worker.h265.sequence import Sequence
 from wire.h265.synthetic.slice_data import Vectors
 from wire.h265.synthetic.slices import MAX_VECTOR, no_vectors
@@ -65,6 +66,30 @@ class Concealer:
         stored.write_back(hole & (sources != MacroblockSource.DAMAGED), past)
         self.seconds += perf_counter() - started
 
+    def note_damage(self, time: int) -> None:
+        """Before concealing a picture whose vectors later ones may use."""
+        sequence = self.sequence
+        if self.mode != Conceal.AUTO or not sequence.sps.sps_temporal_mvp_enabled_flag:
+            return
+        past = nearest_before(sequence.pictures, time)
+        earlier = past and nearest_before(sequence.pictures, past.time)
+        if past and earlier and (past.time in sequence.sliding or stillness.is_still(past.picture, earlier.picture)):
+            sequence.sliding |= {time}
+
+    def hold_still(self, stored: Stored, sources: Bytes) -> None:
+        """For a picture that predicts from a sliding one."""
+        started = perf_counter()
+        sequence = self.sequence
+        past = nearest_before(sequence.pictures, stored.time)
+        slid = stillness.undo_slides(stored.picture, past.picture) if past and self.mode == Conceal.AUTO else None
+        if slid is None:
+            sequence.sliding = frozenset()
+        else:
+            sequence.sliding = sequence.sliding.intersection(sequence.references) | {stored.time}
+            stored.write_back(slid, past)
+            sources[slid] = MacroblockSource.SLICE_COPY
+        self.seconds += perf_counter() - started
+
     def _history(self, stored: Stored) -> History:
         return history_for([each for each in self.sequence.pictures if each.time < stored.time], stored.time)
 
@@ -87,10 +112,11 @@ class Concealer:
         """
         history = history_for(self.sequence.pictures, time)
         guide = history.future(time) or history.past(time)
-        if self.mode not in MOVING or guide is None or guide.span <= 0:
+        if self.mode not in MOVING or guide is None or guide.its_past is None or guide.span <= 0:
             return no_vectors(self.sequence.sps)
         started = perf_counter()
-        found = guide.motion(hole).vectors[::2, ::2]
+        is_moving = stillness.differences(guide.picture, guide.its_past) > stillness.STILL
+        found = guide.motion(hole & is_moving).vectors[::2, ::2] * is_moving[..., None]
         vectors = np.rint(found * ((time - reference) / guide.span)).clip(-MAX_VECTOR, MAX_VECTOR).astype(np.int16)
         vectors[np.maximum(np.abs(found[..., 0]), np.abs(found[..., 1])) <= _JITTER] = 0
         self.seconds += perf_counter() - started

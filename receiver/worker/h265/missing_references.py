@@ -44,6 +44,8 @@ class MissingReferences:
         shown = []
         for time in sorted(missing.union(concealed)):
             concealer = self.concealer if time in concealed else copier
+            if time != placed.lost_keyframe:
+                concealer.note_damage(time)
             picture = sequence.new_picture(time)
             sources = np.full((sequence.layout.rows, sequence.layout.columns), MISSING, np.uint8)
             concealer.conceal(picture, sources, is_intra=False)

@@ -39,6 +39,7 @@ class Sequence:
         self.size = (sps.pic_height_in_luma_samples, sps.pic_width_in_luma_samples)
         self.references: dict[int, Reference] = {}  # by time; those that the stream may still name
         self.pictures: list[Stored] = []  # in decoding order
+        self.sliding: frozenset[int] = frozenset()  # the pictures of a still scene whose vectors are wrong
         self._offset = 0  # from a time to the decoder's order count
         if earlier and (earlier.size, earlier.layout.pixel_format) == (self.size, self.layout.pixel_format):
             self.pictures = earlier.pictures

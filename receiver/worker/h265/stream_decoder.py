@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from receiver.codecs.coded import CodedPicture, Loss
+from receiver.codecs.h265.refreshes import refresh_length
 from receiver.frame import MacroblockSource
 from receiver.sandbox.memory import FrameMemory
 from receiver.sandbox.messages import EarlySlices, Effort, Job, Reply, Seed, Status, Trait
@@ -117,6 +118,10 @@ class StreamDecoder:
             return Reply(job.number, Status.UNUSABLE)
 
         picture, sequence.references[placed.time] = result
+        if sequence.sliding and (header.is_irap or refresh_length(header, job.picture.sei) is not None):
+            sequence.sliding = frozenset()  # decoding becomes exact again
+        if not sequence.sliding.isdisjoint(placed.references.used):
+            concealer.hold_still(picture, slot.macroblocks)
         sequence.add(picture)
         copy_planes(slot.planes, picture.planes)
         self._before_unusable = None
