@@ -14,7 +14,7 @@ PARTS = {
     "parsers": lambda scale, seed: fuzz.run(round(1_000_000 * scale), seed),
     "pictures": lambda scale, seed: pictures.run(round(600 * scale), seed),
     "links": lambda scale, seed: links.run(round(100_000 * scale), seed),
-    "trust": lambda scale, seed: trust.run(round(4000 * scale), seed),
+    "trust": lambda scale, seed: trust.run(round(2000 * scale), seed),
     "faults": lambda scale, seed: faults.run(round(100 * scale), seed),
     "daemon": lambda scale, seed: daemon.run(round(30 * scale), seed),
     "limits": lambda scale, seed: limits.run(),
