@@ -20,6 +20,7 @@ from sender.encoder import DEFAULT_CRF, DEFAULT_ROOM, Encoder, EncoderSettings
 from sender.link.channel import Channel, Delivery
 from sender.link.settings import LinkSettings
 from sender.source import Source, read_frames
+from wire.codecs import H264, H265, looks_like_h265
 from wire.datagram import Datagram, word_sum
 from wire.h264.nal import SEI, nal_type, split_annex_b
 from wire.packetizer import DEFAULT_PACKET_BYTES, Packetizer
@@ -34,6 +35,10 @@ _FIRST_SEQ = 1000
 class Coded(NamedTuple):
     shown: int  # its index in display order
     nals: list[bytes]
+
+    @property
+    def codec(self) -> str:
+        return H265 if self.nals and looks_like_h265(self.nals[0]) else H264
 
 
 class Sent(NamedTuple):
@@ -106,8 +111,8 @@ def packetize(coded: Iterable[Coded], tagged: bool, packet_size: int = DEFAULT_P
     """Each picture's packets, undamaged."""
     packetizer = Packetizer(packet_size=packet_size, tagged=tagged, ssrc=_SSRC, seq=_FIRST_SEQ)
     return [
-        [Sent(index, packet, packet) for packet in packetizer.packets(nals, shown * TICKS)]
-        for index, (shown, nals) in enumerate(coded)
+        [Sent(index, packet, packet) for packet in packetizer.packets(each.nals, each.shown * TICKS, each.codec)]
+        for index, each in enumerate(coded)
     ]
 
 

@@ -18,9 +18,10 @@ from rtpmend.cli.bench_common import (
     show_tables,
     showing_progress,
 )
-from rtpmend.cli.parameters import BITRATE, SHARE, SIZE, Parsed
+from rtpmend.cli.parameters import BITRATE, SHARE, SIZE, Parsed, codec_option
 from sender.encoder import PROFILES, EncoderSettings
 from sender.source import SCENE
+from wire.codecs import H264
 
 
 def _losses(text: str) -> list[tuple[float, float]]:
@@ -38,6 +39,7 @@ def _losses(text: str) -> list[tuple[float, float]]:
 @click.argument("names", metavar="[FILE]...", nargs=-1)
 @click.option("--frames", type=click.IntRange(3, 1800), default=90, metavar="N", help="Of each clip, at most.")
 @click.option("--size", type=SIZE, help="Scale to this size.")
+@codec_option
 @click.option("--profile", type=click.Choice(PROFILES), default="high", help="baseline is CAVLC, the others CABAC.")
 @click.option("--qp", default=26, help="Constant quantizer, 1 to 51.")
 @click.option("--slice-size", type=int, metavar="BYTES", help="0 is one slice a picture.  [default: one packet]")
@@ -103,6 +105,11 @@ def compare(
 
     if b_pictures and encoding["profile"] == "baseline":
         raise click.UsageError("the baseline profile has no B pictures")
+    encoding["codec"] = encoding["codec"] or H264
+    if encoding["codec"] != H264:
+        if b_pictures:
+            raise click.UsageError("--b-pictures is only for H.264")
+        repair_trials = 0  # that table compares H.264's two entropy codings
     points = sweeps.points(ber, burstiness, burst_ber, loss)
     if not points and not repair_trials and not recovery:
         raise click.UsageError("nothing is left to measure")

@@ -10,9 +10,10 @@ from receiver.daemon import values
 from receiver.sandbox.spawner import prestart
 from receiver.web.settings import WebSettings
 from rtpmend.cli import running
-from rtpmend.cli.parameters import HTTP, SECONDS, Parsed
+from rtpmend.cli.parameters import HTTP, SECONDS, Parsed, codec_option
 from rtpmend.demo.controls import Switches, with_link_values
 from rtpmend.demo.links import DEFAULT_LINK, LINKS
+from wire.codecs import H264
 from wire.datagram import Address
 
 _WEB = WebSettings()
@@ -37,6 +38,7 @@ def _default_address() -> Address:
     default=DEFAULT_LINK.name,
     help="The link at the start; `rtpmend link --help` describes the others.",
 )
+@codec_option
 @click.option("--seed", default=0, help="Of the link's damage.")
 @click.option("--repair", type=click.Choice(["off", "crc"]), default="crc", help="off shows concealment alone.")
 @click.option("--round-trip", type=Parsed("TIME", values.latency), help="Of the link.  [default: the profile's]")
@@ -53,6 +55,7 @@ def command(
     file: str | None,
     seconds: float | None,
     profile: str,
+    codec: str | None,
     seed: int,
     repair: str,
     round_trip: float | None,
@@ -76,7 +79,7 @@ def command(
     from rtpmend.demo.summary import summary
 
     host, port = http or _default_address()
-    stage = Stage(file, link, seed, switches, WebSettings(host, port, http_token, http_no_auth))
+    stage = Stage(file, link, seed, switches, WebSettings(host, port, http_token, http_no_auth), codec or H264)
 
     async def run() -> None:
         async with stage:

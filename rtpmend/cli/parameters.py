@@ -12,6 +12,7 @@ import click
 from receiver.daemon import values
 from receiver.inputs.locations import split_address
 from sender.network import RESOLVE_TIMEOUT
+from wire import codecs
 from wire.datagram import Address
 
 
@@ -74,4 +75,12 @@ resolve_timeout_option = click.option(
     type=SECONDS,
     default=f"{RESOLVE_TIMEOUT:g}",
     help="How long to wait for --to's name to resolve.",
+)
+
+CODECS = {"h264": codecs.H264, "h265": codecs.H265}
+codec_option = click.option(
+    "--codec",
+    type=click.Choice(list(CODECS)),
+    callback=lambda context, parameter, name: CODECS.get(name),
+    help="What to encode as.  [default: h264]",
 )

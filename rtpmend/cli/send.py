@@ -14,21 +14,29 @@ import click
 
 from receiver.daemon.progress import progress_bar
 from rtpmend.cli import running
-from rtpmend.cli.parameters import BITRATE, FILE, SECONDS, SIZE, TARGET, Parsed, fec_option, resolve_timeout_option
+from rtpmend.cli.parameters import (
+    BITRATE,
+    FILE,
+    SECONDS,
+    SIZE,
+    TARGET,
+    Parsed,
+    codec_option,
+    fec_option,
+    resolve_timeout_option,
+)
 from sender import encoder
 from sender.control import SenderCounts
 from sender.encoder import EncoderSettings
 from sender.sender import RtcpPort, Sender, SentPicture
 from sender.source import Source, frame_count
-from wire import codecs, packetizer, sdp
+from wire import packetizer, sdp
 from wire.datagram import Address
 from wire.errors import InputError
 from wire.fec.packet import MAX_MEDIA_BYTES
 from wire.urls import join_address
 
 log = logging.getLogger(__name__)
-
-CODECS = {"h264": codecs.H264, "h265": codecs.H265}
 
 
 def _rate(text: str) -> Fraction:
@@ -93,7 +101,7 @@ def _summary(counts: SenderCounts, seconds: float) -> str:
 @click.option("--input-option", type=Parsed("NAME=VALUE", _pair), multiple=True, help="For that demuxer or device.")
 @click.option("--size", type=SIZE, help="Scale to this size.")
 @click.option("--fps", type=Parsed("RATE", _rate), help="Send every frame at this rate, not at the source's.")
-@click.option("--codec", type=click.Choice(list(CODECS)), help="What to encode as.  [default: h264]")
+@codec_option
 @click.option("--profile", type=click.Choice(encoder.PROFILES), help=f"H.264's.  [default: {EncoderSettings.profile}]")
 @click.option(
     "--preset", type=click.Choice(encoder.PRESETS), help=f"The encoder's.  [default: {EncoderSettings.preset}]"
@@ -158,8 +166,6 @@ def command(
         raise InputError(f"--{unusable.replace('_', '-')} needs encoding, so it cannot go with --copy")
     if "slice_groups" in encoding and encoding.get("profile", "baseline") != "baseline":
         raise InputError(f"--slice-groups needs the baseline profile, not {encoding['profile']}")
-    if "codec" in encoding:
-        encoding["codec"] = CODECS[encoding["codec"]]
     settings = None if copy else EncoderSettings(**encoding)
     source = Source(file, input_format, dict(input_option), size, fps, loop, frames)
     packets = packetizer.Packetizer(

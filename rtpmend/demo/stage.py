@@ -26,11 +26,13 @@ from receiver.web.settings import WebSettings
 from rtpmend.demo.comparison import HISTORY_LENGTH, MACROBLOCK, Comparison
 from rtpmend.demo.controls import Switches, checked_change, link_values, with_link_values
 from rtpmend.demo.links import LINKS
+from sender.encoder import EncoderSettings
 from sender.link.profiles import Profile
 from sender.link.relay import Link
 from sender.sender import Sender, SentPicture
 from sender.source import DEFAULT_RATE, SCENE, Source, read_frames
 from wire import fec
+from wire.codecs import H264
 from wire.datagram import Datagram
 from wire.errors import InputError
 
@@ -66,9 +68,16 @@ class Stage:
     """`async with` starts the receivers and the server; `play` then sends."""
 
     def __init__(
-        self, clip: str | None, link: Profile, seed: int, switches: Switches, web_settings: WebSettings
+        self,
+        clip: str | None,
+        link: Profile,
+        seed: int,
+        switches: Switches,
+        web_settings: WebSettings,
+        codec: str = H264,
     ) -> None:
         self._switches = switches
+        self._encoder = EncoderSettings(codec=codec)
         source = Source(clip or SCENE, loop=True)
         width, height, self._rate = fitted(source)
         self._source = replace(source, size=(width, height))
@@ -155,7 +164,8 @@ class Stage:
     async def play(self, seconds: float | None) -> None:
         """So many seconds of video, however long they take to start, or else until it is cancelled."""
         frames = None if seconds is None else max(1, round(seconds * self._rate))
-        self._sender = Sender(replace(self._source, frames=frames), self.link.address, on_picture=self._sent)
+        source = replace(self._source, frames=frames)
+        self._sender = Sender(source, self.link.address, self._encoder, on_picture=self._sent)
         self._sender.set_fec(self._switches.fec_share)
         sending = asyncio.create_task(self._sender.run())
         try:

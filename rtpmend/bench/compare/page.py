@@ -11,6 +11,7 @@ from rtpmend.bench.compare.sweeps import OURS, RECEIVERS, Point, Stills
 from rtpmend.bench.report import charts, page
 from rtpmend.bench.report.charts import Axis, Chart, Series
 from rtpmend.bench.report.files import Results
+from wire.codecs import H264
 
 _SERIES = {
     "libavcodec-drop": Series("libavcodec, dropping", charts.RED, dashed=True),
@@ -101,8 +102,9 @@ def render(plan: Plan, clips: Sequence[Compared]) -> str:
     tiles.append((f"{fmean(clip['tag_bytes'] / clip['bytes'] for clip in results):.1%}", "more bytes for the tag"))
     size = plan.encoder.slice_size
     slices = "a slice a packet" if size is None else f"slices of up to {size} bytes" if size else "a slice a picture"
+    encoder = f"x264, {plan.encoder.profile} profile, {slices}" if plan.encoder.codec == H264 else "x265, one slice"
     method = (
-        f"x264, {plan.encoder.profile} profile, QP {plan.encoder.qp}, {slices}, {plan.b_pictures or 'no'} B pictures; "
+        f"{encoder}, QP {plan.encoder.qp}, {plan.b_pictures or 'no'} B pictures; "
         f"{len(plan.seeds)} {'runs' if len(plan.seeds) > 1 else 'run'} a point. "
         "libavcodec drops damaged packets, as behind a UDP socket, or keeps them, "
         "with their headers restored for free; it has the better of two concealment settings at each point. The "

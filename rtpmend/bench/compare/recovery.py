@@ -8,7 +8,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean, median
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from rtpmend.bench.report.files import Results
 from rtpmend.bench.scores import Plane
 from rtpmend.bench.video import RATE, Coded
 from sender.encoder import DEFAULT_CRF, EncoderSettings
+from wire.codecs import H264
 
 KEYFRAME_INTERVAL = 3 * RATE
 SRT_DEFAULT_LATENCY = 0.12
@@ -88,10 +89,12 @@ def _overhead(trial: _Trial, crossing: Crossing) -> float:
 
 def _fitted(clip: Clip, profile: str, pictures: int, bitrate: float) -> Clip:
     """Encoded at the constant quality whose packets take that bitrate. x264's own rate control is far less exact."""
+    codec = clip.coded[0].codec
+    one_slice = EncoderSettings(profile=profile, slice_size=0) if codec == H264 else EncoderSettings(codec=codec)
     crf = float(DEFAULT_CRF)
     tries = []
     for _ in range(_FIT_TRIES):
-        settings = EncoderSettings(profile=profile, crf=crf, slice_size=0, keyint=KEYFRAME_INTERVAL)
+        settings = replace(one_slice, crf=crf, keyint=KEYFRAME_INTERVAL)
         coded = video.encode(clip.frames, settings)
         sent = video.packetize(video.repeated(coded, pictures), tagged=False)
         excess = math.log2(8 * transport.wire_bytes(sent) * RATE / pictures / bitrate)

@@ -35,7 +35,10 @@ class Plan:
 
     def as_results(self) -> Results:
         encoder = {name: getattr(self.encoder, name) for name in ("profile", "preset", "qp", "slice_size", "keyint")}
-        return {"encoder": encoder | {"b_pictures": self.b_pictures}, "seeds": list(self.seeds)}
+        return {
+            "encoder": encoder | {"b_pictures": self.b_pictures, "codec": self.encoder.codec},
+            "seeds": list(self.seeds),
+        }
 
 
 class Compared(NamedTuple):

@@ -12,9 +12,9 @@ from rtpmend.bench import video
 from rtpmend.bench.compare import baseline
 from rtpmend.bench.scores import Plane
 from rtpmend.bench.video import RATE, Coded, Sent
+from sender.nal_units import KINDS
 from wire import fec
 from wire.datagram import Datagram
-from wire.h264 import nal
 
 # A picture is due one frame interval after its packets, when the next one shows that nothing more of it will come.
 WAIT = 1 / RATE
@@ -60,7 +60,8 @@ def freezing(coded: Sequence[Coded], clean: Sequence[Plane], times: list[list[fl
     ready = []
     complete = 0.0
     for picture, picture_times in zip(coded, times, strict=True):
-        if any(nal.nal_type(each) == nal.IDR for each in picture.nals):
+        kinds = KINDS[picture.codec]
+        if any(kinds.type_of(each) in kinds.idr for each in picture.nals):
             complete = 0.0
         complete = max(complete, *picture_times)
         ready.append(complete)

@@ -100,6 +100,15 @@ def test_compare_sweeps_and_counts_repairs(clips, tmp_path):
     check_report(tmp_path / "out.html", charts=4, images=12)
 
 
+def test_compare_takes_h265(clips, tmp_path):
+    sweeps = "--ber", "0", "--burstiness", "", "--loss", "10%", "--runs", 1, "--recovery", "", "--jobs", 1
+    results, _ = succeeds("compare", clips / f"{ODD_NAME}.mkv", "--codec", "h265", *sweeps, folder=tmp_path)
+    [clip] = results["clips"]
+    assert results["encoder"]["codec"] == "hevc"
+    assert set(clip["sweeps"]["ber"][0]["psnr"].values()) == {clip["undamaged"]["psnr"]}
+    assert clip["sweeps"]["loss"][0]["psnr"]["libavcodec-keep"] < clip["undamaged"]["psnr"]
+
+
 def test_compare_gives_each_way_over_loss_the_same_bytes(clips, tmp_path):
     skipped = "--ber", "", "--burstiness", "", "--loss", "", "--repair-trials", 0
     link = "--recovery", "4%x2", "--link-bitrate", "700k", "--recovery-seconds", 3, "--runs", 1
