@@ -116,7 +116,8 @@ class Concealer:
             return no_vectors(self.sequence.sps)
         started = perf_counter()
         is_moving = stillness.differences(guide.picture, guide.its_past) > stillness.STILL
-        found = guide.motion(hole & is_moving).vectors[::2, ::2] * is_moving[..., None]
+        wanted: Region = hole & is_moving
+        found = guide.motion(wanted).vectors[::2, ::2] * is_moving[..., None]
         vectors = np.rint(found * ((time - reference) / guide.span)).clip(-MAX_VECTOR, MAX_VECTOR).astype(np.int16)
         vectors[np.maximum(np.abs(found[..., 0]), np.abs(found[..., 1])) <= _JITTER] = 0
         self.seconds += perf_counter() - started
