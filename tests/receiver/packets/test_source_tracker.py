@@ -45,7 +45,8 @@ def test_a_gap_is_waited_for_no_longer_than_the_latency():
 
 def test_an_unmarked_picture_leaves_after_a_silence():
     intake = Receiving([packet.but(marker=False) for packet in SENT[:AT]]).intake
-    assert len(intake.advance(intake.deadline)) == 1 and intake.deadline == math.inf
+    assert len(intake.advance(intake.deadline)) == 1
+    assert not intake.advance(intake.deadline) and intake.deadline == math.inf  # once the time to heal is over too
 
 
 @pytest.mark.parametrize("bit", range(16, 32))
