@@ -24,7 +24,7 @@ class Gaps:
     def __init__(self) -> None:
         self.may_be_lost = 0  # pictures, if each packet that was lately lost or damaged held one
         self._since_loss = 0  # pictures
-        self._keyframe_may_be_lost = False  # lately, so order counts on its two sides do not compare
+        self._order_is_upset = False  # by a recent loss, so that order counts on its two sides do not compare
         self._latest: Picture | None = None  # in decoding order
         self._latest_order = 0
         self._balance = 0  # frames owed
@@ -64,14 +64,21 @@ class Gaps:
             # What a damaged header says of it is likelier wrong than a first B picture.
             entry.order = self._latest_order
         self._latest_order = entry.order
-        self._keyframe_may_be_lost |= entry.loss.may_hide_keyframe
+        self._order_is_upset |= entry.loss.may_hide_keyframe or self._may_have_wrapped(entry)
         self._since_loss += 1
         if harmed := entry.loss.at_most + entry.picture.coded.damaged_packets:
             self._since_loss = 0
             self.may_be_lost += harmed
         elif self._since_loss > _LOSS_MEMORY:
             self.may_be_lost = self._balance = self._doubtful = 0
-            self._keyframe_may_be_lost = False
+            self._order_is_upset = False
+
+    def _may_have_wrapped(self, entry: Decoded) -> bool:
+        """A step of half its period or more leaves the order count's direction in doubt (H.264, 8.2.1.1)."""
+        header = entry.picture.header
+        if not entry.loss.pictures or not header or not header.order_period:
+            return False
+        return 2 * (entry.loss.pictures + 1) * self._order_step >= header.order_period
 
     def cadence_for(self, entry: Decoded) -> Cadence:
         """The newest of its sender's, since healing leaves earlier pictures with one that learns no more."""
@@ -141,7 +148,7 @@ class Gaps:
         if by_clock > self.may_be_lost:
             return True
         by_order, header = self._by_order(shown, entry), entry.picture.header
-        if by_order is None or by_order >= by_clock or self._keyframe_may_be_lost or self._irregular_order:
+        if by_order is None or by_order >= by_clock or self._order_is_upset or self._irregular_order:
             return False
         if not header or not header.order_period or not self._order_step:
             return False

@@ -46,6 +46,10 @@ def test_sweep_of_h265(encoder, harm):
     assert not found and count
 
 
+def test_a_loss_that_wraps_the_order_count_is_no_pause():
+    assert not trust.faults(trust.trial(trust.runs_of_loss, "one B", "0 369"))[0]
+
+
 def with_long_term_reference(replaced_at=()):
     encoder = PcmEncoder()
     encoder.keyframe(long_term=True)
