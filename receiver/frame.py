@@ -48,6 +48,7 @@ class Frame:
     aspect: Fraction | None = None  # of a pixel, if the stream says
     matrix: int = 2  # matrix_coefficients (H.273); 2 is "not stated"
     codec: str = "h264"  # FFmpeg's name for what it came as: h264 or hevc
+    time_of_day: float | None = None  # Unix seconds; None for a file that has no clock
 
     @property
     def width(self) -> int:

@@ -23,6 +23,7 @@ class AccessUnit:
     size: tuple[int, int]  # width and height
     is_keyframe: bool  # an output can begin with it
     is_recovery_point: bool = False  # a player that begins with it has a right picture soon after
+    time_of_day: float | None = None  # as `Frame.time_of_day`
 
 
 class Sink(Protocol[_Item_contra]):
