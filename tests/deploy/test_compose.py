@@ -179,7 +179,7 @@ def check_counts_once_the_senders_stop(stack):
     stack.wait_for('rtpmend_link_packets_total{state="damaged"} >= 40', 2)
     stack.wait_for('rtpmend_link_packets_total{state="lost"} >= 4', 2)
     for sender, link in (("sender", "link"), ("ffmpeg", "raw-link")):
-        # Loss at the very end cannot be seen, so each stops while its link loses nothing.
+        # Loss at the very end cannot be seen, so each stops while its link has no runs of loss.
         wait_for(
             lambda link=link: b'phase="strong"' in stack.services[link].get(8080, "/metrics")[1] or time.sleep(0.1)
         )
@@ -212,6 +212,9 @@ def test_the_whole_stack(network, tmp_path):
     del wanted["grafana"]
     # Nothing makes the sender wait for a service that may be switched off, but the counts below need it to.
     wanted["sender"]["depends_on"]["drop-receiver"] = {"condition": "service_healthy"}
+    for link in ("link", "raw-link"):
+        # At this clip's packet rate, the profile alone can take two minutes to lose four packets.
+        wanted[link]["command"] += ["--loss", "3%"]
     stack = Stack(network, wanted)
     check_viewers(stack)
     stack.wait_for("up == 1", 5)
