@@ -1,0 +1,133 @@
+"""A stream's counts over the last few seconds, for the page and the window. It takes stats and time, and no clock."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+from receiver.frame import FrameState
+from receiver.stats import Stats
+
+WINDOW_SECONDS = 5.0
+STEP_SECONDS = 0.25  # the least time between two samples, which bounds how many are kept
+# From these shares on, a stream is degraded. One lost packet in a window of thin video stays under both.
+DEGRADED_PACKETS = 0.01
+DEGRADED_FRAMES = 0.05
+
+_EXPECTED = ("intact", "damaged", "repaired", "lost", "late")  # the states of the packets that the sender sent
+_MADE_UP = (FrameState.CONCEALED, FrameState.LOST, FrameState.FROZEN)
+_SHED_WORDS = {
+    "repair": "bit repair",
+    "concealment": "the best concealment",
+    "frames": "frames",
+    "pictures": "the decoding of pictures",
+    "healing": "healing",
+}
+
+_Key = TypeVar("_Key")
+
+
+def percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.0995 else f"{share:.1%}"
+
+
+@dataclass(frozen=True)
+class Recent:
+    """What was counted in the last `seconds`."""
+
+    seconds: float
+    packets: dict[str, int]  # `lost` includes those that are still awaited
+    frames: dict[FrameState, int]
+    shed: dict[str, int]
+    received_bytes: int
+
+    @property
+    def loss(self) -> float | None:
+        """The share of packets that were missing at their turn, even if they came later. None without packets."""
+        return self._of_expected(self.packets["lost"] + self.packets["late"])
+
+    @property
+    def damaged(self) -> float | None:
+        """The share of packets whose flipped bits were not put right."""
+        return self._of_expected(self.packets["damaged"])
+
+    def _of_expected(self, count: int) -> float | None:
+        expected = sum(self.packets[state] for state in _EXPECTED)
+        return count / expected if expected else None
+
+    @property
+    def concealed(self) -> float | None:
+        """The share of frames that were made up, in whole or in part. None without frames."""
+        frames = sum(self.frames.values())
+        return sum(self.frames[state] for state in _MADE_UP) / frames if frames else None
+
+    @property
+    def bitrate(self) -> float:
+        return 8 * self.received_bytes / self.seconds if self.seconds else 0.0
+
+    @property
+    def frame_rate(self) -> float:
+        return sum(self.frames.values()) / self.seconds if self.seconds else 0.0
+
+    @property
+    def faults(self) -> list[str]:
+        """Why the stream is degraded, in a few words each. Empty if it is not."""
+        shares = (
+            (self.loss, DEGRADED_PACKETS, "of packets are lost or late"),
+            (self.damaged, DEGRADED_PACKETS, "of packets are damaged"),
+            (self.concealed, DEGRADED_FRAMES, "of frames are concealed, lost or frozen"),
+        )
+        faults = [f"{percent(share)} {words}" for share, least, words in shares if share and share >= least]
+        if left_out := [_SHED_WORDS.get(work, work) for work, count in self.shed.items() if count]:
+            faults.append(f"the receiver is overloaded, and sheds {', '.join(left_out)}")
+        return faults
+
+
+class _Sample(NamedTuple):
+    time: float
+    packets: dict[str, int]
+    frames: dict[FrameState, int]
+    shed: dict[str, int]
+    received_bytes: int
+
+
+def _increase(before: Mapping[_Key, int], after: Mapping[_Key, int]) -> dict[_Key, int]:
+    return {key: max(0, count - before.get(key, 0)) for key, count in after.items()}
+
+
+class RecentStats:
+    """Call `update` at least once a second. After a longer pause, the window reaches back to the call before it."""
+
+    def __init__(self, stats: Stats, now: float) -> None:
+        self._stats = stats
+        self._samples = deque([self._sample(now)])
+
+    def update(self, now: float) -> Recent:
+        samples = self._samples
+        last = self._sample(now)
+        if now - samples[-1].time >= STEP_SECONDS:
+            samples.append(last)
+        while len(samples) > 1 and now - samples[1].time >= WINDOW_SECONDS:
+            samples.popleft()
+        first = samples[0]
+        return Recent(
+            seconds=now - first.time,
+            packets=_increase(first.packets, last.packets),
+            frames=_increase(first.frames, last.frames),
+            shed=_increase(first.shed, last.shed),
+            received_bytes=last.received_bytes - first.received_bytes,
+        )
+
+    def _sample(self, now: float) -> _Sample:
+        stats = self._stats
+        # `lost` alone lags by seconds, since a packet is counted only once it has stayed away.
+        packets = stats.packets | {"lost": stats.packets["lost"] + stats.awaited_packets}
+        return _Sample(
+            time=now,
+            packets=packets,
+            frames=dict(stats.frames),
+            shed=dict(stats.shed),
+            received_bytes=stats.received_bytes,
+        )
