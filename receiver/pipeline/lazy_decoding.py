@@ -186,7 +186,9 @@ class LazyDecoding:
     def _keep(self, picture: Picture, order: int, buffer: _LateBuffer) -> None:
         size = sum(len(each.data) for each in picture.coded.slices)
         is_leading = (picture.prediction.refreshed_from or self._refresh) < self._refresh
-        start = 0 if is_leading else self._start
+        # The picture that opens a group is shown after its leading pictures, which need the group before.
+        opens_group = picture.number == self._start and not (picture.header and picture.header.resets_order)
+        start = 0 if is_leading or opens_group else self._start
         kept = _Kept(picture=picture, size=size, order=order, start=start, buffer=weakref.ref(buffer))
         self._kept.append(kept)
         self._kept_bytes += size

@@ -83,7 +83,7 @@ class StreamDecoder:
             sequence = self._new_sequence(header.sps)
         is_new = sequence is not self._sequence
         self._sequence = sequence
-        if job.picture.follows_end_of_sequence:
+        if job.picture.follows_end_of_sequence or job.starts_afresh:
             self._timeline.end_sequence()
         placed = self._timeline.place(header, loss, sequence.references)
         if placed.time in placed.references.all:

@@ -17,8 +17,7 @@ def test_copying_resumes_at_the_next_random_access_picture(tmp_path, kind, suffi
     frames = recorded(path)
     wrong = inexact(frames, source.frames)
     assert GOP + 4 in wrong and set(wrong) <= set(range(GOP, 2 * GOP))
-    # Decoded from a CRA picture on, concealment has less to go by than that of the shown frames had.
-    assert closeness(frames, run.shown) > (15 if kind == "open gop" else 35)
+    assert closeness(frames, run.shown) > 35
     assert 0 < run.stats.settled_frames["encoded"] <= GOP
 
 
