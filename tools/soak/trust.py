@@ -130,7 +130,10 @@ def flips(encoder, chance):
     for at in chance.sample(range(len(packets)), 4):
         sent = packets[at].to_bytes()
         bits = tuple(chance.sample(range(8 * len(sent)), chance.choice((1, 1, 2, 3))))
-        if 0 < packets[at].picture < PICTURES - SPARED and word_sum(rtp.flipped(sent, bits)) != word_sum(sent):
+        cancel = any(
+            word_sum(rtp.flipped(sent, some)) == word_sum(sent) for some in (bits, *itertools.combinations(bits, 2))
+        )
+        if 0 < packets[at].picture < PICTURES - SPARED and not cancel:
             packets[at] = packets[at].but(flips=bits)
             harmed.add(packets[at].picture)
     return Trial(source, packets, harmed, {"repair": chance.choice((Repair.CRC, Repair.SEARCH))})

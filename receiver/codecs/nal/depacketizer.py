@@ -152,6 +152,11 @@ class Depacketizer:
         alike = nal_type == self._syntax.type_of(self._fragments) and packet.timestamp == unit.timestamp
         return bool(self._ever_clear & FU_START or self._ended or not alike)
 
+    def _hides_boundary(self, unit: Unit, packet: Packet) -> bool:
+        """An intact fragment of another picture follows damaged ones, so those held an end and a start."""
+        follows_damage = unit.spans[-1].end == len(self._fragments) and unit.spans[0].start > self._syntax.header_bytes
+        return follows_damage and not packet.damage and packet.timestamp != unit.timestamp
+
     def _add_fragment(self, packet: Packet, payload: bytes) -> None:
         syntax = self._syntax
         skipped = syntax.header_bytes + 1
@@ -165,6 +170,9 @@ class Depacketizer:
             self._open = self._unit(packet, b"", ())
             self._in_orphan = False
             self._fragments = bytearray(syntax.with_type(payload, flags & syntax.type_mask))
+        elif self._open and self._open.spans and self._hides_boundary(self._open, packet):
+            self._close(complete=False)
+            self._lost += 1
         if not (unit := self._open):
             self._in_orphan = not flags & FU_END
             if flags & syntax.type_mask in syntax.slice_types or self._sends_start_codes:

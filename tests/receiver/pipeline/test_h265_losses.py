@@ -49,6 +49,11 @@ def test_a_sample_of_the_sweep(index):
     assert not found and count
 
 
+def test_damage_to_the_end_of_one_picture_and_the_start_of_the_next_hides_neither():
+    found, _ = trust.faults(trust.trial(trust.flips, "H.265, short count", "x12"))
+    assert not found
+
+
 def test_a_picture_that_is_not_for_output_is_decoded_but_not_shown():
     source = h265.clip("one slice", GOP)
     vps, sps, pps = source.pictures[0][:3]
