@@ -11,8 +11,6 @@ import time
 import venv
 from pathlib import Path
 
-import pytest
-
 from tests.support.peers import ROOT, program
 from tests.support.processes import Process
 from tests.support.waiting import wait_for
@@ -37,16 +35,12 @@ def repository(folder):
     return folder
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
-def test_the_installed_demo_runs_and_serves_its_files(tmp_path, origin):
+def test_the_installed_demo_runs_and_serves_its_files(tmp_path):
+    """pip builds a wheel on the way."""
     source, home = repository(tmp_path / "source"), tmp_path / "home"
     pip = [sys.executable, "-m", "pip", "--disable-pip-version-check"]
-    requirement = f"git+{source.as_uri()}"
-    if origin == "wheel":
-        run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, source)
-        (requirement,) = tmp_path.glob("*.whl")
     venv.create(home, symlinks=True)
-    run(*pip, "--python", home / "bin/python", "install", "--no-deps", requirement)
+    run(*pip, "--python", home / "bin/python", "install", "--no-deps", f"git+{source.as_uri()}")
     shutil.rmtree(source)
     # A folder named in a .pth file lends its packages, but its own .pth files, and so the checkout, are not read.
     (packages,) = home.glob("lib/*/site-packages")

@@ -216,7 +216,7 @@ def test_two_pictures_in_one_aggregate():
 
 
 def test_more_packets_in_a_picture_than_there_are_sequence_numbers():
-    source = clip("one slice", 2, (640, 480), "qp=2")
+    source = clip("one slice", 2, (320, 256), "qp=2")
     packets = send(source, fitting(1))
     assert sum(packet.picture == 0 for packet in packets) > 65_536
     rtp.play_capture(packets).is_exactly(source)
