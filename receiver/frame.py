@@ -28,6 +28,7 @@ class MacroblockSource(IntEnum):
     RECOVERED_MOTION = 5
     DECODER_GUESS = 6
     SPATIAL = 7
+    PLUGIN = 8  # from the user's own concealment function
 
 
 @dataclass(frozen=True, slots=True)

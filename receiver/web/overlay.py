@@ -27,6 +27,7 @@ LEGEND = {
     MacroblockSource.RECOVERED_MOTION: Mark("Recovered motion", "#3db4ff"),
     MacroblockSource.DECODER_GUESS: Mark("Decoder's guess", "#d279ff"),
     MacroblockSource.SPATIAL: Mark("Spatial fill", "#ffffff"),
+    MacroblockSource.PLUGIN: Mark("Plug-in", "#19e3e3"),
 }
 # BT.601, from red, green and blue of 0 to 255 to Y, Cb and Cr at full range.
 _MATRIX = np.array([[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]])
