@@ -39,11 +39,13 @@ def frames(
     interface: str | None = None,
     rtsp_transport: Literal["auto", "udp", "tcp"] = "auto",
     timeout: float | str | timedelta | None = None,
+    newest: bool = False,
 ) -> Generator[Frame, None, None]:
     """The frames of anything that `rtpmend receive --input` takes, in display order. They are the caller's to keep.
 
     The arguments are that command's flags, with bare times in seconds. Live input starts at the first `next`, and ends
-    when the generator is closed or no frame has come for `timeout` seconds. Raises InputError.
+    when the generator is closed or no frame has come for `timeout` seconds. With `newest`, it skips the frames that
+    the caller had no time for. Raises InputError.
     """
     settings = arguments.settings(
         source=source,
@@ -59,10 +61,11 @@ def frames(
         rtsp_transport=rtsp_transport,
     )
     longest_wait = arguments.timeout(timeout)
+    only_newest = arguments.switch(newest, "newest", default=False)
     config = configuration.input_config(settings)
     if isinstance(config.source, FileSource):
         return _file_frames(config, config.source)
-    return pull.live_frames(config, longest_wait)
+    return pull.live_frames(config, longest_wait, only_newest)
 
 
 def _file_frames(config: configuration.InputConfig, source: FileSource) -> Generator[Frame, None, None]:

@@ -10,6 +10,8 @@ from collections.abc import Iterable
 from datetime import timedelta
 from typing import Any
 
+import numpy as np
+
 from receiver.daemon import values
 from receiver.daemon.config_file import Settings
 from receiver.daemon.options import OPTIONS
@@ -49,6 +51,14 @@ def timeout(value: object) -> float | None:
         return None
     found = seconds(value, "timeout")
     return found if found < threading.TIMEOUT_MAX else None
+
+
+def switch(value: object, name: str, default: bool) -> bool:
+    if value is None:
+        return default
+    if not isinstance(value, int | np.bool_):
+        raise InputError(f"{name} must be True or False, not {_shown(value)}")
+    return bool(value)
 
 
 def _time(value: object, name: str) -> str:

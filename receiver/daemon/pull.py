@@ -46,14 +46,18 @@ def file_frames(config: InputConfig, source: FileSource, warnings: list[str]) ->
         yield from map(_owned, waiting)
 
 
-def live_frames(config: InputConfig, timeout: float | None) -> Generator[Frame, None, None]:
+def live_frames(config: InputConfig, timeout: float | None, newest: bool = False) -> Generator[Frame, None, None]:
     """The oldest frames give way to new ones, so that a slow caller falls no further behind."""
-    waiting: deque[Frame | InputError] = deque(maxlen=MAX_WAITING_FRAMES)
+    waiting: deque[Frame] = deque(maxlen=1 if newest else MAX_WAITING_FRAMES)
+    refusals: deque[InputError] = deque(maxlen=1)  # apart, so that no frame takes its place
     arrived = threading.Condition()
 
     def put(item: Frame | InputError) -> None:
         with arrived:
-            waiting.append(item)
+            if isinstance(item, InputError):
+                refusals.append(item)
+            else:
+                waiting.append(item)
             arrived.notify()
 
     receiver = LiveReceiver(config, lambda frame: put(frame.detached()), Stats(), InputCounts(), on_refusal=put)
@@ -65,10 +69,10 @@ def live_frames(config: InputConfig, timeout: float | None) -> Generator[Frame, 
         loop.run(receiver.start())
         while True:
             with arrived:
-                if not arrived.wait_for(lambda: waiting, timeout):
+                if not arrived.wait_for(lambda: waiting or refusals, timeout):
                     break
-                item = waiting.popleft()
-            if isinstance(item, InputError):
-                raise item
-            yield _owned(item)
-    yield from (_owned(item) for item in waiting if isinstance(item, Frame))  # those that waited for their turn
+                if refusals:
+                    raise refusals[0]
+                frame = waiting.popleft()
+            yield _owned(frame)
+    yield from map(_owned, waiting)  # those that waited for their turn
