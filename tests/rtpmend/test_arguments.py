@@ -21,7 +21,7 @@ NONSENSE = [math.nan, -1, -math.inf, True, object(), [[1]], {"a": 1}, b"\xff", "
 @pytest.fixture
 def understood(monkeypatch):
     """The configuration and the timeout that a call comes to."""
-    monkeypatch.setattr(pull, "live_frames", lambda config, timeout: (config, timeout))
+    monkeypatch.setattr(pull, "live_frames", lambda config, timeout, newest: (config, timeout))
     return lambda **given: rtpmend.frames(LIVE, **given)
 
 
