@@ -12,8 +12,9 @@ from receiver.daemon.config_file import ConfigFile, Settings
 from receiver.daemon.options import OPTIONS
 from receiver.daemon.values import Network, nearest
 from receiver.inputs.locations import FileSource, Source, UdpSource, parse_source, split_address
+from receiver.outputs.file_names import FileName
 from receiver.outputs.sink import OutputSettings
-from receiver.outputs.specs import NONE, RECORDING_KINDS, check_spec, for_stream
+from receiver.outputs.specs import NONE, SEGMENTED_KINDS, check_spec, for_stream
 from receiver.packets.feedback import FeedbackKind
 from receiver.settings import Conceal, PipelineSettings, Repair
 from receiver.web.settings import WebSettings
@@ -116,7 +117,10 @@ def _stream(name: str, settings: Settings) -> StreamConfig:
         input=input_config(settings, name),
         outputs=settings["output"],
         output_settings=OutputSettings(
-            overwrite=settings["overwrite"], segment=settings["segment"], bitrate=settings["output-bitrate"]
+            overwrite=settings["overwrite"],
+            segment=settings["segment"],
+            keep=settings["keep"],
+            bitrate=settings["output-bitrate"],
         ),
         report=settings["report"] and for_stream(settings["report"], name),
         frames=settings["frames"],
@@ -152,6 +156,11 @@ def _claims(stream: StreamConfig) -> list[str]:
     if isinstance(source, UdpSource) and source.port and not source.is_multicast:
         claims.append(str(UdpSource(source.host, source.port)))
     return claims
+
+
+def _has_segments(stream: StreamConfig) -> bool:
+    specs = [spec for spec in stream.outputs if check_spec(spec) in SEGMENTED_KINDS]
+    return any(stream.output_settings.segment or FileName(spec, stream.name).is_pattern for spec in specs)
 
 
 def _check_clashes(streams: list[StreamConfig]) -> None:
@@ -211,8 +220,10 @@ def load(
             raise type(error)(f"{place}{error}") from None
     _check_clashes(list(streams.values()))
     kinds = {check_spec(spec) for stream in streams.values() for spec in stream.outputs}
-    if "segment" in flags and overrides["segment"] and kinds.isdisjoint(RECORDING_KINDS):
-        raise InputError("--segment splits only an MP4 or Matroska --output, and there is none")
+    if "segment" in flags and overrides["segment"] and kinds.isdisjoint(SEGMENTED_KINDS):
+        raise InputError("--segment splits only an MP4 or Matroska --output, or JSON lines, and there is none")
+    if "keep" in flags and overrides["keep"].is_limited and not any(map(_has_segments, streams.values())):
+        raise InputError("--keep deletes only segments: add --segment, and an MP4, Matroska or JSON lines --output")
     settings = common | overrides
     live = not any(isinstance(stream.input.source, FileSource) for stream in streams.values())
     return Config(

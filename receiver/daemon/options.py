@@ -110,7 +110,16 @@ STREAM_OPTIONS = (
     Option("frames", "N", values.whole(1, 10**12), "Stop after this many frames."),
     Option("report", "FILE.json", values.path, "Write a row for each frame, and the totals; - is standard output."),
     Option("overwrite", "", values.switch, "Replace output files that exist.", "false"),
-    Option("segment", "TIME", values.duration, "Start a new MP4 or Matroska file this often; 0 is never.", "0"),
+    Option(
+        "segment", "TIME", values.duration, "Start a new MP4, Matroska or JSON lines file this often; 0 is never.", "0"
+    ),
+    Option(
+        "keep",
+        "TIME|SIZE",
+        values.keep,
+        "Delete the stream's own oldest segments beyond this age or size, such as 7d or 50GB; 0 keeps all.",
+        "0",
+    ),
     Option(
         "output-bitrate",
         "RATE",

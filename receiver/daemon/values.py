@@ -6,9 +6,10 @@ import difflib
 import ipaddress
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 from receiver.inputs.locations import split_address
+from receiver.outputs.sink import Keep
 from wire.datagram import Address
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
@@ -18,6 +19,12 @@ MAX_LATENCY = 10.0
 MAX_PLAYOUT = 5.0  # the daemon takes this much longer to stop
 _QUANTITY = re.compile(r"([0-9]{1,12}\.?[0-9]{0,12}|\.[0-9]{1,12})\s*([a-z/]*)")
 _TIME_UNITS = {"ms": 0.001, "s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0}
+_AGE_UNITS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "day": 86_400, "days": 86_400, "w": 7 * 86_400}
+_SIZE_UNITS = {"b": 1} | {
+    prefix + unit: base**power
+    for power, prefix in enumerate("kmgt", 1)
+    for unit, base in (("", 1000), ("b", 1000), ("i", 1024), ("ib", 1024))
+}
 _RATE_UNITS = {
     prefix + unit: factor
     for prefix, factor in (("", 1.0), ("k", 1e3), ("m", 1e6))
@@ -73,7 +80,7 @@ def whole(lowest: int, highest: int) -> Callable[[object], int]:
     return parse
 
 
-def _quantity(value: object, units: dict[str, float], examples: str) -> float:
+def _quantity(value: object, units: Mapping[str, float], examples: str) -> float:
     match = _QUANTITY.fullmatch(str(value).strip().lower())
     if not match or match[2] not in units:
         raise ValueError(f"must be like {examples}, not {value!r}")
@@ -108,6 +115,17 @@ def heal(value: object) -> float:
 
 def duration(value: object) -> float:
     return _quantity(value, _TIME_UNITS | {"": 1.0}, "600, 600s or 10m")
+
+
+def keep(value: object) -> Keep:
+    """A bare number could be either, and a wrong guess deletes. `m` is minutes, and `M` is megabytes."""
+    word = str(value).strip()
+    if word.lower() in ("0", "off", "false", "all"):
+        return Keep()
+    examples = "12h, 7d, 500MB or 2GiB"
+    if word.endswith("M") or word.lower().lstrip("0123456789. ") not in _AGE_UNITS:
+        return Keep(size=round(_quantity(value, _SIZE_UNITS, examples)))
+    return Keep(seconds=_quantity(value, _AGE_UNITS, examples))
 
 
 def bitrate(value: object) -> int:

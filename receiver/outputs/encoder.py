@@ -118,6 +118,9 @@ class RecordingEncoder:
             rate=frame.rate,
             size=self.size,
             is_keyframe=packet.is_keyframe,
+            time_of_day=frame.time_of_day,
+            rtp_timestamp=frame.rtp_timestamp,
+            index=frame.index,
         )
 
 

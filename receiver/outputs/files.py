@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import fcntl
 import os
 import select
 import stat
@@ -39,7 +40,8 @@ class OutputFile:
     starts it again.
     """
 
-    def __init__(self, path: Path | None, overwrite: bool = False) -> None:
+    def __init__(self, path: Path | None, overwrite: bool = False, *, is_new: bool = False) -> None:
+        """If it `is_new`, anything that has the name already, even a link, is a `FileExistsError`."""
         self.path = path
         self.size = 0  # of whole records; 0 again after a named pipe's reader has gone, or the file has
         self._descriptor: int | None = None
@@ -51,17 +53,21 @@ class OutputFile:
             if os.isatty(STANDARD_OUTPUT):
                 raise InputError("standard output is a terminal: pipe the video into a player, or name a file")
             self._descriptor = os.dup(STANDARD_OUTPUT)
+        elif is_new:
+            self._open(path, is_new=True)
         elif not path.is_fifo():
             try:
                 self._open(path)
             except OSError as error:
                 raise InputError(f"cannot write {path}: {error.strerror}") from None
 
-    def _open(self, path: Path) -> None:
+    def _open(self, path: Path, is_new: bool = False) -> None:
         try:
             self._descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
             self._created = True
         except FileExistsError:
+            if is_new:
+                raise
             self._descriptor = os.open(path, os.O_WRONLY)
         status = os.fstat(self._descriptor)
         self._regular = stat.S_ISREG(status.st_mode)
@@ -70,6 +76,12 @@ class OutputFile:
             os.close(self._descriptor)
             self._descriptor = None
             raise InputError(f"{path} exists: choose another name, or pass --overwrite")
+
+    def lock(self) -> None:
+        """Tells any run's `--keep` that the file is being written, until it is closed."""
+        assert self._descriptor is not None
+        with contextlib.suppress(OSError):  # not every file system has locks
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
     def append(self, *parts: bytes | memoryview) -> None:
         """Write all of the parts or, as far as the file's kind allows, none."""

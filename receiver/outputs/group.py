@@ -12,17 +12,21 @@ from typing import Any, NamedTuple, Self, cast
 from receiver.frame import Frame, FrameState, is_blank
 from receiver.outputs.playout import Playout
 from receiver.outputs.queued import OutputCounts, OutputThread, QueuedCopySink, QueuedSink, cause
+from receiver.outputs.recording_index import RecordingPlace
 from receiver.outputs.sink import AccessUnit, CopySink, NotBegunError, OutputSettings, Sink
 from receiver.outputs.specs import (
     NETWORK_KINDS,
     NONE,
     RECORDING_KINDS,
+    SEGMENTED_KINDS,
     check_spec,
     for_stream,
     is_copy,
+    is_file,
     open_copy_sink,
     open_sink,
 )
+from receiver.outputs.stream_files import FileOutput, StreamFiles
 from wire.errors import InputError
 from wire.urls import redact
 
@@ -41,6 +45,7 @@ class _Output(NamedTuple):
     counts: OutputCounts
     is_copy: bool
     pacer: _Pacer | None
+    file: FileOutput | None
 
 
 class _Pacer:
@@ -71,6 +76,7 @@ class Outputs:
         self._outputs: list[_Output] = []
         self._wants_only_copies = False
         self._viewers = 0
+        self._files = StreamFiles(name, live=live)
         self.change(specs, settings)
 
     @property
@@ -97,10 +103,18 @@ class Outputs:
     def counts(self) -> dict[str, OutputCounts]:
         return {output.label: output.counts for output in self._outputs}
 
+    def locate(self, seconds: float) -> RecordingPlace | None:
+        """The recording's file that has the frame with this `Frame.time`, and the offset in it. Any thread may ask.
+
+        None if the recording does not have it, has not come so far yet, or has had 4,096 segments since.
+        """
+        return self._files.locate(seconds)
+
     def change(self, specs: Sequence[str], settings: OutputSettings) -> None:
         """Outputs that stay are not touched, and if a new one cannot be opened nothing changes. It may block."""
         has_none = NONE in specs
-        specs = [for_stream(spec, self._name) for spec in specs if spec != NONE]
+        as_written = [spec for spec in specs if spec != NONE]
+        specs = [for_stream(spec, self._name) for spec in as_written]
         for spec in specs:
             check_spec(spec)
         targets = list(map(_target, specs))
@@ -110,34 +124,39 @@ class Outputs:
         running = {_target(output.spec): output for output in self._outputs}
         outputs: list[_Output] = []
         try:
-            for spec, target in zip(specs, targets, strict=True):
+            for spec, written, target in zip(specs, as_written, targets, strict=True):
                 old = running.get(target)
-                outputs.append(old if old and _stays(old, spec, settings) else self._open(spec, settings))
+                outputs.append(old if old and _stays(old, spec, settings) else self._open(spec, written, settings))
         except BaseException:
             _close(output for output in outputs if output not in running.values())
             raise
+        self._files.use([output.file for output in outputs if output.file], settings)
         self._outputs = outputs
         self.wants_copies = any(output.is_copy for output in outputs)
         self.sends_copies = any(output.is_copy and "://" in output.spec for output in outputs)
         self._wants_only_copies = not has_none and all(output.is_copy for output in outputs) and self.wants_copies
         _close(output for output in running.values() if output not in outputs)
 
-    def _open(self, spec: str, settings: OutputSettings) -> _Output:
+    def _open(self, spec: str, as_written: str, settings: OutputSettings) -> _Output:
         label = redact(spec)
         counts = OutputCounts()
         sink: Sink[Any]
+        file = self._files.open(as_written, settings) if is_file(spec) else None
         if copies := is_copy(spec, settings):
-            copy_sink = open_copy_sink(spec, settings)
+            copy_sink = cast(CopySink, file.sink) if file else open_copy_sink(spec, settings)
             sink = QueuedCopySink(copy_sink, f"output {label}", counts) if self._live else copy_sink
         else:
-            sink = open_sink(spec, settings)
+            sink = file.sink if file else open_sink(spec, settings)
             sink = QueuedSink(sink, f"output {label}", counts) if self._live else sink
         pacer = _Pacer() if not self._live and check_spec(spec) in NETWORK_KINDS else None
-        return _Output(spec=spec, label=label, settings=settings, sink=sink, counts=counts, is_copy=copies, pacer=pacer)
+        return _Output(
+            spec=spec, label=label, settings=settings, sink=sink, counts=counts, is_copy=copies, pacer=pacer, file=file
+        )
 
     def write(self, frame: Frame) -> None:
         """The shown stream."""
         watcher = self.watcher
+        self._files.add_frame(frame)
         if not is_blank(frame):
             outputs = [output for output in self._outputs if not output.is_copy]
             if watcher or (self._live and outputs):
@@ -171,6 +190,8 @@ class Outputs:
         if self._live:
             output.sink.write(item)
             return
+        if output.file and output.file.series:
+            self._files.advance(seconds)
         if output.pacer:
             output.pacer.wait_for(seconds)
         try:
@@ -184,7 +205,8 @@ class Outputs:
 
     def close(self) -> None:
         outputs, self._outputs = self._outputs, []
-        _close(outputs)
+        with contextlib.closing(self._files):
+            _close(outputs)
 
     def __enter__(self) -> Self:
         return self
@@ -202,18 +224,23 @@ def _stays(running: _Output, spec: str, settings: OutputSettings) -> bool:
     old = running.settings
     if kind in NETWORK_KINDS:
         return running.spec == spec and (running.is_copy or old.bitrate == settings.bitrate)
-    if kind not in RECORDING_KINDS or (old.segment, old.bitrate) == (settings.segment, settings.bitrate):
+    has_same_bitrate = kind not in RECORDING_KINDS or old.bitrate == settings.bitrate
+    if kind not in SEGMENTED_KINDS or (old.segment == settings.segment and has_same_bitrate):
         return True
     if not settings.segment:  # opening it again would replace what has been recorded
         log.warning("%s is being recorded, and keeps its old settings until a restart", running.label)
     return not settings.segment
 
 
+def _follows_recording(output: _Output) -> bool:
+    return output.file is not None and output.file.follows_recording
+
+
 def _close(outputs: Iterable[_Output]) -> None:
-    """All of them, whichever fails; queues drain side by side."""
+    """All of them, whichever fails; queues drain side by side. What follows the recording is closed after it."""
     with contextlib.ExitStack() as closing:
-        for output in outputs:
-            if isinstance(output.sink, OutputThread):
+        for output in sorted(outputs, key=_follows_recording, reverse=True):
+            if isinstance(output.sink, OutputThread) and not _follows_recording(output):
                 output.sink.finish()
             closing.enter_context(_naming(output.label))
             closing.callback(output.sink.close)

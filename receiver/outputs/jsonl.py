@@ -39,15 +39,22 @@ def macroblock_runs(frame: Frame) -> list[tuple[int, int, str]]:
     return [(start, end - start, _SOURCE_NAMES[source]) for start, end, source in runs if source]
 
 
+def line_record(frame: Frame) -> dict[str, Any]:
+    rows, columns = frame.macroblocks.shape
+    macroblocks = {"rows": rows, "columns": columns, "runs": macroblock_runs(frame)}
+    return {"version": FORMAT_VERSION, **frame_record(frame), "macroblocks": macroblocks}
+
+
+def encode_line(record: dict[str, Any]) -> bytes:
+    return json.dumps(record, separators=(",", ":")).encode() + b"\n"
+
+
 class JsonLinesSink:
     def __init__(self, file: OutputFile) -> None:
         self._file = file
 
     def write(self, frame: Frame) -> None:
-        rows, columns = frame.macroblocks.shape
-        macroblocks = {"rows": rows, "columns": columns, "runs": macroblock_runs(frame)}
-        record = {"version": FORMAT_VERSION, **frame_record(frame), "macroblocks": macroblocks}
-        self._file.append(json.dumps(record, separators=(",", ":")).encode() + b"\n")
+        self._file.append(encode_line(line_record(frame)))
 
     def close(self) -> None:
         self._file.close()

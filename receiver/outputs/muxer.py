@@ -54,7 +54,7 @@ class _MuxerFile:
 class Muxer:
     """The file's header has the parameter sets of `first`, a keyframe. Later ones travel with their pictures."""
 
-    def __init__(self, file: OutputFile, first: AccessUnit) -> None:
+    def __init__(self, file: OutputFile, first: AccessUnit, comment: str | None = None) -> None:
         assert file.path is not None
         self.start = first.time
         self.size = first.size
@@ -64,6 +64,8 @@ class Muxer:
         name, options = _FORMATS[file.path.suffix.lower()]
         self._container = av.open(self._target, "w", name, container_options={**options, "flush_packets": "1"})
         self._container.metadata["creation_time"] = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+        if comment:
+            self._container.metadata["comment"] = comment
         width, height = first.size
         rate = first.rate.limit_denominator(1001)
         self._stream = self._container.add_mux_stream(first.codec, rate, width=width, height=height)

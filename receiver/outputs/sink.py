@@ -24,6 +24,8 @@ class AccessUnit:
     is_keyframe: bool  # an output can begin with it
     is_recovery_point: bool = False  # a player that begins with it has a right picture soon after
     time_of_day: float | None = None  # as `Frame.time_of_day`
+    rtp_timestamp: int | None = None  # this, or else `index`, finds the shown frame
+    index: int = 0
 
 
 class Sink(Protocol[_Item_contra]):
@@ -43,9 +45,22 @@ class CopySink(Sink[AccessUnit], Protocol):
 
 
 @dataclass(frozen=True)
+class Keep:
+    """How much of a stream's segments to keep; 0 is no limit."""
+
+    seconds: float = 0.0
+    size: int = 0  # bytes
+
+    @property
+    def is_limited(self) -> bool:
+        return bool(self.seconds or self.size)
+
+
+@dataclass(frozen=True)
 class OutputSettings:
     overwrite: bool = False
-    segment: float = 0.0  # seconds in each MP4 or Matroska file; 0 is one file
+    segment: float = 0.0  # seconds in each file of a recording or of JSON lines; 0 is one file
+    keep: Keep = Keep()
     bitrate: int = 0  # bits a second; 0 copies recordings, and encodes the rest at constant quality
 
 

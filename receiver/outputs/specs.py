@@ -9,18 +9,19 @@ from urllib.parse import parse_qs, quote, urlsplit
 
 from receiver.frame import Frame
 from receiver.inputs.locations import parse_rtsp_url
+from receiver.outputs.file_names import escaped_name
 from receiver.outputs.files import OutputFile
-from receiver.outputs.jsonl import JsonLinesSink
 from receiver.outputs.rtp import Destination, RtpDestination
 from receiver.outputs.rtsp import RtspDestination
 from receiver.outputs.sink import CopySink, OutputSettings, Sink
-from receiver.outputs.uncompressed import Y4mSink, YuvSink
+from receiver.outputs.uncompressed import Y4mSink
 from wire.errors import InputError
 from wire.urls import redact
 
 NONE = "none"
 FILE_KINDS = ("y4m", "yuv", "mp4", "mkv", "jsonl")
 RECORDING_KINDS = ("mp4", "mkv")
+SEGMENTED_KINDS = (*RECORDING_KINDS, "jsonl")
 NETWORK_KINDS = ("rtp", "rtsp")
 _RTP_OPTIONS = {"sdp", "ttl", "copy"}
 _COPY_OPTION = re.compile(r"(?<=[?&])copy=([^&@]*)(&|$)")
@@ -28,9 +29,7 @@ _COPY_OPTION = re.compile(r"(?<=[?&])copy=([^&@]*)(&|$)")
 
 def for_stream(spec: str, name: str) -> str:
     """Put the name for `{stream}`, escaped so that it stays one part of a path or URL."""
-    escaped = quote(name, safe="")
-    if escaped.startswith("."):
-        escaped = "%2E" + escaped[1:]
+    escaped = escaped_name(name)
     if spec.lower().startswith("rtp://"):  # its options are unescaped once before `sdp` becomes a path
         escaped = quote(escaped)
     return spec.replace("{stream}", escaped)
@@ -87,31 +86,25 @@ def only_copies(specs: Sequence[str], settings: OutputSettings) -> bool:
     return bool(specs) and all(is_copy(spec, settings) for spec in specs)
 
 
-def open_copy_sink(spec: str, settings: OutputSettings) -> CopySink:
-    if check_spec(spec) in RECORDING_KINDS:
-        from receiver.outputs.recording import Recorder
+def is_file(spec: str) -> bool:
+    """Such an output is opened by `StreamFiles`."""
+    return spec != "-" and check_spec(spec) in FILE_KINDS
 
-        return Recorder(Path(spec), settings)
+
+def open_copy_sink(spec: str, settings: OutputSettings) -> CopySink:
     from receiver.outputs.network import CopyingSender
 
     return CopyingSender(_open_destination(spec, settings))
 
 
 def open_sink(spec: str, settings: OutputSettings) -> Sink[Frame]:
-    """For any spec but `none`."""
+    """For any spec but `none` and a file."""
     kind = check_spec(spec)
     if kind in NETWORK_KINDS:
         from receiver.outputs.network import EncodingSender
 
         return EncodingSender(_open_destination(spec, settings), settings.bitrate)
-    if kind in RECORDING_KINDS:
-        from receiver.outputs.recording import EncodingRecorder
-
-        return EncodingRecorder(Path(spec), settings)
-    file = OutputFile(None if spec == "-" else Path(spec), settings.overwrite)
-    if kind == "jsonl":
-        return JsonLinesSink(file)
-    return YuvSink(file) if kind == "yuv" else Y4mSink(file)
+    return Y4mSink(OutputFile(None))
 
 
 def _open_destination(spec: str, settings: OutputSettings) -> Destination:

@@ -73,6 +73,7 @@ class SettledStream:
         run.timeline.resume(first.coded.arrival)
         splicer = Splicer(run.timeline, run.outputs, run.stats.settled_frames)
         splicer.skips_damage = start.is_exact
+        splicer.first_index = run.frames
         self._splicer = splicer
         for picture in start.pictures:
             self._feed(splicer, picture)

@@ -57,6 +57,7 @@ class _Shown(NamedTuple):
 class Splicer:
     def __init__(self, timeline: Timeline, outputs: Outputs, counts: dict[str, int]) -> None:
         self.skips_damage = False  # until the first exact frame; for a start in the middle of a refresh
+        self.first_index = 0  # of its first frame, among the shown ones
         self._copier_for = functools.cache(copier_for)  # a source may change its codec
         self._timeline = timeline
         self._outputs = outputs
@@ -187,6 +188,7 @@ class Splicer:
             each.picture.number: self._timeline.show(shown.frame.time)
             for each, shown in zip(in_display_order, self._group, strict=True)
         }
+        frames = {each.picture.number: shown.frame for each, shown in zip(in_display_order, self._group, strict=True)}
         self._group = []
         times = [shown_at[each.picture.number] for each in members]
         decode_times = self._timeline.decode_times(times, 1 / float(frame.rate), format.least_reorder_depth)
@@ -201,6 +203,8 @@ class Splicer:
                 size=(frame.width, frame.height),
                 is_keyframe=is_first_keyframe,
                 is_recovery_point=member.is_recovery_point,
+                rtp_timestamp=frames[member.picture.number].rtp_timestamp,
+                index=self.first_index + frames[member.picture.number].index,
             )
             self._counts["copied"] += 1
             self._outputs.write_copy(unit)
@@ -251,6 +255,8 @@ class Splicer:
             rate=frame.rate,
             size=(frame.width, frame.height),
             is_keyframe=is_keyframe,
+            rtp_timestamp=frame.rtp_timestamp,
+            index=self.first_index + frame.index,
         )
         self._counts["encoded"] += 1
         self._outputs.write_copy(unit)

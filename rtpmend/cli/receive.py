@@ -22,6 +22,7 @@ from receiver.daemon.options import OPTIONS, Option
 from receiver.daemon.signals import STOP_SIGNALS
 from receiver.inputs.locations import FileSource
 from receiver.inputs.media_file import MediaFile
+from receiver.outputs.file_names import FileName
 from receiver.outputs.specs import for_stream, only_copies
 from receiver.sandbox.spawner import prestart
 from wire.errors import InputError
@@ -70,7 +71,9 @@ def _check(config: configuration.Config) -> None:
         if isinstance(source := stream.input.source, FileSource) and Path(source.path).is_file():
             MediaFile(source).close()
         for spec in (*stream.outputs, stream.report or "-"):
-            if "://" not in spec and not (folder := Path(for_stream(spec, stream.name)).parent).is_dir():
+            if "://" in spec or (spec in stream.outputs and FileName(spec, stream.name).is_pattern):
+                continue  # a pattern's folders are made
+            if not (folder := Path(for_stream(spec, stream.name)).parent).is_dir():
                 log.warning("there is no folder %s, so %s cannot be written", folder, spec)
     if (web := config.web) and not (web.token or web.no_auth):
         with contextlib.suppress(ValueError):  # a name is looked up only at the start

@@ -44,7 +44,7 @@ def parameter_facts(parameter, options):
         yield f"defaults to {described['default']!r}"
     if option:
         yield f"reads {option.variable}"
-        if "|" in option.metavar:
+        if "|" in option.metavar and option.metavar.islower():
             yield from (f"may be {option.parse_one(choice)}" for choice in option.metavar.split("|"))
         if option.default is not None and option.key != "latency":  # see test_a_file_waits_100_ms_at_a_gap
             yield f"defaults to {option.parse_one(option.default)!r}"
