@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import IntEnum, StrEnum
 from fractions import Fraction
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from receiver.clock import Stamp
 
 
 class FrameState(StrEnum):
@@ -40,7 +42,7 @@ class Frame:
     pixel_format: str  # FFmpeg's name, such as yuv420p or yuv444p10le
     full_range: bool
     rate: Fraction  # frames a second, as far as it is known
-    time: float  # seconds since the first frame; never decreases, even across a sender's restart
+    time: float  # seconds since the first frame; never decreases, and includes the time that a sender was away
     rtp_timestamp: int | None
     keyframe: bool
     state: FrameState
@@ -50,6 +52,7 @@ class Frame:
     matrix: int = 2  # matrix_coefficients (H.273); 2 is "not stated"
     codec: str = "h264"  # FFmpeg's name for what it came as: h264 or hevc
     time_of_day: float | None = None  # Unix seconds; None for a file that has no clock
+    _stamp: Stamp | None = field(default=None, repr=False, compare=False)  # for the outputs, to place sound by
 
     @property
     def width(self) -> int:

@@ -102,6 +102,11 @@ def ntp_time(unix_seconds: float) -> int:
     return int((unix_seconds + _NTP_EPOCH) * 2**32) % 2**64
 
 
+def unix_seconds(ntp: int) -> float:
+    """From 1968 to 2104: NTP's seconds wrap in 2036 (RFC 4330, 3)."""
+    return (ntp if ntp >> 63 else ntp + 2**64) / 2**32 - _NTP_EPOCH
+
+
 def short_ntp(ntp: int) -> int:
     """The middle 32 bits, as `ReportBlock.last_sr` holds them."""
     return ntp >> 16 & 0xFFFF_FFFF
@@ -132,6 +137,13 @@ def parse(data: bytes) -> list[Message]:
     except (struct.error, IndexError) as error:
         raise MalformedError("an RTCP packet is shorter than its fields") from error
     return messages
+
+
+def leading_sender_report(data: bytes) -> SenderReport:
+    """Without its blocks. What follows is not read, since some cameras get the lengths of the rest wrong."""
+    if len(data) < _HEADER.size + _SENDER_INFO.size or data[0] & 0xC0 != rtp.VERSION_BITS or data[1] != _SR:
+        raise MalformedError("not a sender report")
+    return SenderReport(*_SENDER_INFO.unpack_from(data, _HEADER.size))
 
 
 def _parse_body(kind: int, count: int, body: bytes) -> Iterator[Message]:

@@ -30,14 +30,13 @@ def live_input(
 
 
 def _rtcp_port(config: InputConfig) -> int | None:
-    if not config.feedback:
-        return None
     if config.description and config.description.rtcp_port:
         return config.description.rtcp_port
-    return NEXT_PORT
+    is_odd = isinstance(config.source, UdpSource) and config.source.port % 2  # so not one of a pair (RFC 3550, 11)
+    return None if is_odd and not config.feedback else NEXT_PORT
 
 
 def play(file: FileInput, pipeline: Pipeline) -> Iterator[None]:
     """Each step puts one datagram or NAL unit through the pipeline."""
-    file.start(lambda datagram, on_rtcp_port: pipeline.push(datagram))
+    file.start(lambda datagram, on_rtcp_port: pipeline.push_rtcp(datagram) if on_rtcp_port else pipeline.push(datagram))
     return file.read(pipeline.push_nal)

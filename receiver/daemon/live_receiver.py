@@ -96,7 +96,9 @@ class LiveReceiver:
         if self._config.allow and not (datagram.source and self._is_allowed(datagram.source[0])):
             self._counts.refused += 1
             return
-        if not on_rtcp_port:
+        if on_rtcp_port:
+            self._pipeline.push_rtcp(datagram)
+        else:
             self._pipeline.push(datagram)
         self._feedback.receive(datagram, on_rtcp_port)
 

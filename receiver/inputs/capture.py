@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from receiver.codecs.formats import FORMAT_NAMES
 from receiver.codecs.payload_kind import ADVICE, SRTP
@@ -24,6 +24,8 @@ _MAX_NAMED = 8
 
 class CapturedVideo:
     def __init__(self, reader: CaptureReader, description: VideoDescription | None, number: int | None = None) -> None:
+        # Gets the datagrams that are not the video's, each with where it went and the video's stream.
+        self.on_other: Callable[[Datagram, Address, VideoStream], None] = lambda datagram, target, stream: None
         self._reader = reader
         self._description = description
         self._number = number
@@ -57,6 +59,8 @@ class CapturedVideo:
                 continue
             if target == chosen.target or (source is not None and source.served):
                 held.append((datagram, target, source))
+            else:
+                self.on_other(datagram, target, chosen)
             yield from self._release(chosen)
         finder.finish()
         yield from self._release(chosen)
@@ -67,6 +71,8 @@ class CapturedVideo:
             datagram, target, source = self._held.popleft()
             if self._finder.owner(datagram, target, source) is chosen:
                 yield datagram
+            else:
+                self.on_other(datagram, target, chosen)
 
     def _survey(self) -> None:
         finder = self._finder

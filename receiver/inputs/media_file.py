@@ -14,11 +14,14 @@ from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 from receiver.inputs.capture import CapturedVideo
+from receiver.inputs.finder import VideoStream
 from receiver.inputs.input import Deliver
 from receiver.inputs.locations import STANDARD_INPUT, FileSource
 from receiver.inputs.sniff import CONTAINERS, HEAD_BYTES, FileKind, sniff
+from wire import rtp
 from wire.annex_b import START_CODE, split_annex_b
 from wire.capture.reader import CaptureReader, decompressed
+from wire.datagram import Address, Datagram
 from wire.errors import InputError, UnsupportedError
 from wire.sdp import VideoDescription
 
@@ -131,6 +134,12 @@ class MediaFile:
 
     def start(self, deliver: Deliver) -> None:
         self._deliver = deliver
+        if self.capture is not None:
+            self.capture.on_other = self._on_other
+
+    def _on_other(self, datagram: Datagram, target: Address, video: VideoStream) -> None:
+        if target[0] == video.target[0] and rtp.is_rtcp(datagram.payload):
+            self._deliver(datagram, True)
 
     def read(self, deliver_nal: Callable[[bytes], None]) -> Iterator[None]:
         if self.capture is not None:

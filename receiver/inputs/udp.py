@@ -21,6 +21,8 @@ from wire.errors import InputError
 log = logging.getLogger(__name__)
 
 NEXT_PORT = 0  # as an RTCP port: the one after RTP's
+# By port, the inputs that listen there for RTCP. They give way to a stream that is told to receive on that port.
+_rtcp_listeners: dict[int, UdpInput] = {}
 
 
 async def _resolve(host: str, port: int, family: int = socket.AF_UNSPEC) -> SocketAddress:
@@ -48,6 +50,7 @@ class UdpInput:
         self._rtcp_port = rtcp_port
         self._feedback_to = feedback_to
         self._rtcp: socket.socket | None = None
+        self._rtcp_cleanup = contextlib.ExitStack()
         self._raw: list[socket.socket] = []
         self._cleanup = contextlib.ExitStack()
 
@@ -72,6 +75,8 @@ class UdpInput:
         return error.strerror or str(error)
 
     async def _open(self) -> None:
+        if listener := _rtcp_listeners.get(self._source.port):
+            listener.close_rtcp()
         self._rtp = await self._bind_rtp()
         address = self._rtp.getsockname()
         host, port = address[:2]
@@ -86,7 +91,15 @@ class UdpInput:
             try:
                 self._rtcp = await self._bind(host, rtcp_port)
             except (OSError, OverflowError, InputError):
-                log.info("port %d is not free for RTCP, so feedback goes to where the RTP comes from", rtcp_port)
+                log.info("port %d is not free for RTCP, so that shares the port of the RTP", rtcp_port)
+            else:
+                self._rtcp_cleanup.enter_context(self._rtcp)
+                if _rtcp_listeners.setdefault(rtcp_port, self) is self:
+                    self._rtcp_cleanup.callback(_rtcp_listeners.pop, rtcp_port)
+
+    def close_rtcp(self) -> None:
+        self._rtcp_cleanup.close()
+        self._rtcp = None
 
     async def _bind_rtp(self) -> socket.socket:
         source = self._source
@@ -133,7 +146,7 @@ class UdpInput:
         if not self._raw:
             readers.append(SocketReader(self._rtp, deliver))
         if self._rtcp:
-            readers.append(SocketReader(self._rtcp, deliver, on_rtcp_port=True))
+            self._rtcp_cleanup.callback(SocketReader(self._rtcp, deliver, on_rtcp_port=True).stop)
         for reader in readers:
             self._cleanup.callback(reader.stop)
         log.info("listening on %s", self)
@@ -144,4 +157,5 @@ class UdpInput:
             sockets.send(sock, outgoing.payload, outgoing.target)
 
     async def close(self) -> None:
+        self.close_rtcp()
         self._cleanup.close()

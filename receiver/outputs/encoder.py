@@ -121,6 +121,7 @@ class RecordingEncoder:
             time_of_day=frame.time_of_day,
             rtp_timestamp=frame.rtp_timestamp,
             index=frame.index,
+            stamp=frame._stamp,
         )
 
 
@@ -167,7 +168,7 @@ class LiveEncoder:
         return time.monotonic() - self._origin
 
     def _timestamp(self, seconds: float) -> int:
-        """The stream's own spacing, kept near real time: its clock leaves out the pause of a sender's restart."""
+        """The stream's own spacing, kept near real time: a sender may run fast or slow."""
         elapsed = self.elapsed()
         if abs(seconds + self._offset - elapsed) > MAX_DRIFT_SECONDS:
             self._offset = elapsed - seconds

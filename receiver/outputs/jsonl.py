@@ -18,6 +18,7 @@ def frame_record(frame: Frame) -> dict[str, Any]:
     return {
         "index": frame.index,
         "time": round(frame.time, 6),
+        "time_of_day": None if frame.time_of_day is None else round(frame.time_of_day, 6),
         "rtp_timestamp": frame.rtp_timestamp,
         "width": frame.width,
         "height": frame.height,

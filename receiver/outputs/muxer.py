@@ -57,21 +57,24 @@ class Muxer:
     def __init__(self, file: OutputFile, first: AccessUnit, comment: str | None = None) -> None:
         assert file.path is not None
         self.start = first.time
+        self.latest = first.time  # of the frames so far
         self.size = first.size
         self.codec = first.codec
         self._file = file
         self._target = _MuxerFile(file)
         name, options = _FORMATS[file.path.suffix.lower()]
         self._container = av.open(self._target, "w", name, container_options={**options, "flush_packets": "1"})
-        self._container.metadata["creation_time"] = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
         if comment:
             self._container.metadata["comment"] = comment
+        created = datetime.now(UTC) if first.time_of_day is None else datetime.fromtimestamp(first.time_of_day, UTC)
+        self._container.metadata["creation_time"] = created.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
         width, height = first.size
         rate = first.rate.limit_denominator(1001)
         self._stream = self._container.add_mux_stream(first.codec, rate, width=width, height=height)
         self._stream.time_base = _TIME_BASE
 
     def write(self, unit: AccessUnit) -> None:
+        self.latest = max(self.latest, unit.time)
         packet = av.Packet(unit.bitstream.annex_b())
         packet.stream = self._stream
         packet.time_base = _TIME_BASE

@@ -16,7 +16,7 @@ from receiver.outputs.muxer import Muxer
 from receiver.outputs.recording_index import RecordingIndex, RecordingPlace
 from receiver.outputs.series import FileSeries, SeriesFile
 from receiver.outputs.sink import AccessUnit, NotBegunError, OutputDownError, OutputSettings
-from receiver.outputs.timeline import LEAST_FRAME_SECONDS
+from receiver.outputs.timeline import LEAST_FRAME_SECONDS, MAX_GAP_SECONDS
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ class Recorder:
 
     def begins_file(self, seconds: float, rate: float, size: tuple[int, int]) -> bool:
         """Whether a keyframe of this time and size would."""
-        if not self._muxer:
+        if not self._muxer or self._is_full or seconds - self._muxer.latest > MAX_GAP_SECONDS:
             return True
         length = self._settings.segment
         return bool(length) and (size != self._muxer.size or seconds - self._muxer.start + 0.5 / rate >= length)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import Protocol, TypeVar
 
+from receiver.clock import Stamp
 from receiver.codecs.copying import Bitstream
 
 _Item_contra = TypeVar("_Item_contra", contravariant=True)
@@ -26,6 +27,7 @@ class AccessUnit:
     time_of_day: float | None = None  # as `Frame.time_of_day`
     rtp_timestamp: int | None = None  # this, or else `index`, finds the shown frame
     index: int = 0
+    stamp: Stamp | None = None  # `time` on its sender's clock, by which sound is placed
 
 
 class Sink(Protocol[_Item_contra]):

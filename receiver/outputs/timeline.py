@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections import deque
 from collections.abc import Sequence
 
 from receiver.codecs.codec import MAX_REORDER_DEPTH
 
+log = logging.getLogger(__name__)
+
 LEAST_FRAME_SECONDS = 0.0011  # Matroska counts milliseconds, and no two frames may share one
+MAX_GAP_SECONDS = 3600.0  # within one file; a sample of an MP4 cannot last beyond 6.6 hours
+PAUSE_SECONDS = 1.0  # after a longer gap, decoding starts afresh
 
 
 class Timeline:
@@ -33,6 +38,9 @@ class Timeline:
         if self._pause is not None:
             self._offset = self.latest + self._pause - seconds
             self._pause = None
+        if self._shown and (excess := seconds + self._offset - self.latest - MAX_GAP_SECONDS) > 1:
+            log.warning("a gap of %.1f hours is too long for one file", (MAX_GAP_SECONDS + excess) / 3600)
+            self._offset -= excess - 1
         self.latest = max(seconds + self._offset, self.latest + LEAST_FRAME_SECONDS)
         return self.latest
 
@@ -45,6 +53,8 @@ class Timeline:
         in_display_order = sorted(times)
         needed = max(at - in_display_order.index(time) for at, time in enumerate(times))
         self._delay = min(max(self._delay, reorder_depth, needed), MAX_REORDER_DEPTH)
+        if self._shown and in_display_order[0] - self._shown[-1] > PAUSE_SECONDS + self._delay * interval:
+            self._shown.clear()
         first = self._shown[0] if self._shown else in_display_order[0]
         made_up = [first - interval * back for back in range(self._delay - len(self._shown), 0, -1)]
         earlier = [*made_up, *self._shown]

@@ -17,6 +17,7 @@ from receiver.packets.link import Link
 from receiver.packets.packet import Origin, Packet
 from receiver.packets.recovery.router import RecoveryRouter
 from receiver.packets.resends import ResendRequests
+from receiver.packets.sender_reports import SenderReports
 from receiver.packets.source_tracker import SourceTracker
 from receiver.settings import Conceal, PipelineSettings, Repair
 from receiver.stats import Reception, Stats
@@ -36,6 +37,7 @@ class PacketReceiver:
         keeps_damaged = settings.conceal != Conceal.DROP
         self.now = -math.inf  # the latest arrival; it never goes back
         self.deadline = math.inf  # when `advance` next has something to do, if nothing comes
+        self.reports = SenderReports()
         self._stats = stats
         self._link = Link(
             settings=settings,
@@ -67,6 +69,7 @@ class PacketReceiver:
         if (packet is None or packet.damage) and fec.is_repair(datagram.payload):
             self._recovery.push_repair(datagram.payload, self.now)
         elif packet is None:
+            self.reports.push(datagram)
             return released
         else:
             packet.arrival = self.now
@@ -142,6 +145,10 @@ class PacketReceiver:
     def payloads(self) -> PayloadFormat:
         """The current source's format. It changes only with a packet that `restarts`."""
         return self._sources.current.payloads if self._sources.current else DEFAULT_FORMAT
+
+    @property
+    def ssrc(self) -> int | None:
+        return self._sources.current.ssrc if self._sources.current else None
 
     @property
     def latency(self) -> float:

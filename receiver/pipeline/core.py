@@ -76,6 +76,14 @@ class Core:
     def waits_for_worker(self) -> bool:
         return self._lazy.waits_for_worker
 
+    def set_day_offset(self, seconds: float) -> None:
+        """Unix time less the datagrams' time of arrival. For a capture that is 0."""
+        self._intake.clock.day_offset = seconds
+
+    def push_rtcp(self, datagram: Datagram) -> None:
+        """What came to an RTCP port."""
+        self._intake.packets.reports.push(datagram)
+
     # Each of the next three returns whether there are new tasks.
 
     def push(self, datagram: Datagram, now: float) -> bool:

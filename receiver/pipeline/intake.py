@@ -16,6 +16,7 @@ from receiver.pipeline.picture_stage import PictureStage
 from receiver.settings import PipelineSettings
 from receiver.stats import Stats
 from receiver.timing.picture import Picture
+from receiver.timing.picture_clock import PictureClock
 from wire.datagram import Datagram
 from wire.errors import UnsupportedError
 from wire.sdp import RecoveryTypes
@@ -29,6 +30,7 @@ class Intake:
     def __init__(self, settings: PipelineSettings, stats: Stats, live: bool) -> None:
         self.packets = PacketReceiver(settings, stats, live)
         self.update: Update | None = None  # all that came of the last call, of which it returned the new pictures
+        self.clock = PictureClock()
         self._healer = Healer(PictureStage(settings, live), settings.heal)
         self._stats = stats
         self._live = live
@@ -93,6 +95,9 @@ class Intake:
             self._healer.close(now)
         pictures = self._take(now)
         self._count_as_damaged()
+        if now == math.inf and (held := self.clock.settle([], is_end=True)):
+            self.update = self.update or Update()
+            self.update.settled += held
         return pictures
 
     def _assemble(self, packets: list[Packet]) -> None:
@@ -131,9 +136,13 @@ class Intake:
         self.update = healer.take()
         if not self.update:
             return []
+        for picture in self.update.revised:
+            self.clock.revise(picture)
         for picture in self.update.new:
+            self.clock.add(picture, self.packets.reports.of(self.packets.ssrc))
             self._count(picture)
             self._has_healed = False
+        self.update.settled = self.clock.settle(self.update.settled)
         return self.update.new
 
     def _count(self, picture: Picture) -> None:

@@ -50,6 +50,7 @@ class LiveStream:
         self._failure: WorkerError | None = None
         self._datagrams = 0
         self._closed = False
+        self._core.set_day_offset(time.time() - time.monotonic())
 
     async def start(self) -> None:
         """Returns once the worker is ready."""
@@ -74,6 +75,9 @@ class LiveStream:
         if self._loop and not self._early_is_due and self._core.is_keyframe_arriving:
             self._early_is_due = True
             self._loop.call_soon(self._send_early)  # once for all the datagrams that are read together
+
+    def push_rtcp(self, datagram: Datagram) -> None:
+        self._core.push_rtcp(datagram)
 
     def wake(self) -> None:
         """Somebody needs pixels, even if no further picture comes."""
@@ -125,6 +129,7 @@ class LiveStream:
             await self._changed.wait()
 
     def _feed(self, now: float) -> None:
+        self._core.set_day_offset(time.time() - time.monotonic())  # the machine's clock may be set at any time
         self._core.shed(now)
         self._supervisor.feed(now)
 

@@ -63,6 +63,9 @@ class Pipeline:
         if self._core.push(datagram, time.monotonic()) or self._core.refusal:
             self._work()
 
+    def push_rtcp(self, datagram: Datagram) -> None:
+        self._core.push_rtcp(datagram)
+
     def push_nal(self, nal: bytes) -> None:
         """A NAL unit of an Annex B file, without its start code."""
         if self._core.push_nal(nal, time.monotonic()) or self._core.refusal:

@@ -184,11 +184,8 @@ class Splicer:
         copier = self._copier(members[0].picture)
         # By order count, since a live stream's first B pictures may have been shown out of turn.
         in_display_order = sorted(members, key=_order)
-        shown_at = {
-            each.picture.number: self._timeline.show(shown.frame.time)
-            for each, shown in zip(in_display_order, self._group, strict=True)
-        }
         frames = {each.picture.number: shown.frame for each, shown in zip(in_display_order, self._group, strict=True)}
+        shown_at = {number: self._timeline.show(each.time) for number, each in frames.items()}
         self._group = []
         times = [shown_at[each.picture.number] for each in members]
         decode_times = self._timeline.decode_times(times, 1 / float(frame.rate), format.least_reorder_depth)
@@ -205,6 +202,8 @@ class Splicer:
                 is_recovery_point=member.is_recovery_point,
                 rtp_timestamp=frames[member.picture.number].rtp_timestamp,
                 index=self.first_index + frames[member.picture.number].index,
+                time_of_day=frames[member.picture.number].time_of_day,
+                stamp=frames[member.picture.number]._stamp,
             )
             self._counts["copied"] += 1
             self._outputs.write_copy(unit)
@@ -257,6 +256,8 @@ class Splicer:
             is_keyframe=is_keyframe,
             rtp_timestamp=frame.rtp_timestamp,
             index=self.first_index + frame.index,
+            time_of_day=frame.time_of_day,
+            stamp=frame._stamp,
         )
         self._counts["encoded"] += 1
         self._outputs.write_copy(unit)

@@ -112,7 +112,7 @@ class Display:
                     self._fill(shown, missing, spacing)
             if not entry.picture.header or entry.picture.header.is_output:
                 rate = self._gaps.cadence_for(entry).rate
-                self._presenter.show(entry, Moment(entry.picture.coded.timestamp, spacing, rate))
+                self._presenter.show(entry, Moment(entry.picture.coded.timestamp, spacing, rate, entry.picture.timing))
         if not self._queue or not self._gaps.may_be_lost:
             self._stand_ins.clear()
         self._shown = entry

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from receiver.clock import Timing
 from receiver.codecs.codec import Format, Header, Prediction
 from receiver.codecs.coded import CodedPicture, Loss
 from receiver.timing.cadence import Cadence
@@ -24,6 +25,7 @@ class Picture:
     epoch: int  # see `Cadence.epoch`
     may_change: bool = False  # a packet for it, or for the gap before it, may yet come
     damaged_packets: int = 0  # those to be counted with it, once it is known whether they were repaired
+    timing: Timing | None = None  # None in a file that has no timestamps
 
 
 def is_same(first: Picture, second: Picture | None) -> bool:

@@ -9,12 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from receiver.clock import Timing
 from receiver.frame import Frame, FrameState, MacroblockSource, shared_array
 from receiver.layout import Layout, Planes
 from receiver.stats import Stats
+from receiver.timing.cadence import LONG_RUN
 from receiver.timing.decoded import Decoded, Pixels
 from wire import rtp
 
+MIN_GAP_SECONDS = 0.5  # where only the arrivals show a gap, a shorter one is taken for jitter
 _SOURCES = tuple(MacroblockSource)
 _STATES = {MacroblockSource.INTACT.value: FrameState.INTACT, MacroblockSource.REPAIRED.value: FrameState.REPAIRED}
 
@@ -25,6 +28,7 @@ class Moment(NamedTuple):
     timestamp: int | None
     ticks: float | None  # since the frame before, if the timestamps say
     rate: Fraction
+    timing: Timing | None = None  # None for a lost picture
 
 
 class _Repeated(NamedTuple):
@@ -55,6 +59,7 @@ class Presenter:
         self._last_exact: Pixels | None = None
         self._repeated: _Repeated | None = None
         self._time = 0.0
+        self._timing: Timing | None = None  # of the latest frame
         self._codec = ""
 
     @property
@@ -101,8 +106,7 @@ class Presenter:
             planes = layout.cropped(pixels.buffer.planes)
             macroblocks = pixels.macroblocks
         self._count(state, pixels)
-        if self.frames:
-            self._time += moment.ticks / rtp.CLOCK_RATE if moment.ticks else 1 / float(moment.rate)
+        timing = self._advance(moment)
         self.frames += 1
         if self.is_shedding:
             self._stats.shed["frames"] += 1
@@ -122,8 +126,29 @@ class Presenter:
             aspect=layout.aspect,
             matrix=layout.matrix,
             codec=self._codec,
+            time_of_day=timing.time_of_day if timing else None,
+            _stamp=timing.stamp if timing else None,
         )
         self._on_frame(frame)
+
+    def _advance(self, moment: Moment) -> Timing | None:
+        """Moves the time on to this frame."""
+        step = moment.ticks / rtp.CLOCK_RATE if moment.ticks else 1 / float(moment.rate)
+        last, timing = self._timing, moment.timing
+        if last and not timing:
+            timing = last.plus(step)
+        elif last and timing:
+            is_same_clock = timing.stamp.clock is last.stamp.clock
+            if not (moment.ticks and is_same_clock):
+                step = _step_without_ticks(last, timing, step)
+            # Pictures do not arrive in display order. A longer step back is our clock being set.
+            back = (last.time_of_day or 0) - (timing.time_of_day or 0)
+            if 0 < back < 1 and not (timing.is_senders or last.is_senders):
+                timing = timing._replace(time_of_day=last.time_of_day)
+        if self.frames:
+            self._time += step
+        self._timing = timing
+        return timing
 
     def _count(self, state: FrameState, pixels: Pixels) -> None:
         self._stats.frames[state] += 1
@@ -134,3 +159,12 @@ class Presenter:
         else:
             for source, count in zip(_SOURCES, np.bincount(pixels.macroblocks.ravel()).tolist(), strict=False):
                 self._stats.macroblocks[source] += count
+
+
+def _step_without_ticks(last: Timing, timing: Timing, usual: float) -> float:
+    """The seconds to the next frame, where the timestamps alone do not say."""
+    if timing.stamp.clock is last.stamp.clock:  # they are in decoding order, so only a long step is a pause
+        gap = timing.stamp.seconds - last.stamp.seconds
+        return gap if gap > LONG_RUN * usual + MIN_GAP_SECONDS else usual
+    gap = timing.arrival - last.arrival
+    return gap if gap > usual + MIN_GAP_SECONDS else usual
