@@ -56,6 +56,13 @@ class Stats:
     protections: tuple[str, ...] = ()  # those in force on the worker
 
 
+class InputStatus(NamedTuple):
+    """In words, without passwords."""
+
+    state: str  # what the input is doing, such as where it listens or why it cannot connect
+    why_no_picture: str  # what is wrong with the packets that came, if that is known
+
+
 class Reception(NamedTuple):
     """What a receiver report says of the current source (RFC 3550, 6.4.1)."""
 

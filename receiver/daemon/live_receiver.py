@@ -14,11 +14,12 @@ from dataclasses import dataclass, field
 
 from receiver.daemon.config import InputConfig
 from receiver.daemon.inputs import live_input
+from receiver.daemon.logs import without_logins
 from receiver.frame import Frame
 from receiver.packets.feedback import POLL_INTERVAL, Feedback, FeedbackKind
 from receiver.pipeline.live import LiveStream
 from receiver.pipeline.taps import NO_TAPS, Taps
-from receiver.stats import Stats
+from receiver.stats import InputStatus, Stats
 from wire.datagram import Datagram
 from wire.errors import InputError
 from wire.sdp import VideoDescription
@@ -51,6 +52,7 @@ class LiveReceiver:
         self._counts = counts
         self._pipeline = LiveStream(config.pipeline, on_frame, stats, taps)
         self._is_allowed = functools.lru_cache(maxsize=256)(self._check_allowed)
+        self._ignored = ""
         self._cleanup = contextlib.AsyncExitStack()
         self._cleanup.push_async_callback(self._pipeline.close)  # its worker has been started
         self._input = live_input(config, self._describe, self._count_session, on_refusal)
@@ -75,6 +77,10 @@ class LiveReceiver:
     def wake(self) -> None:
         self._pipeline.wake()
 
+    def status(self) -> InputStatus:
+        why_no_picture = self._pipeline.why_no_picture() or self._ignored
+        return InputStatus(state=without_logins(self._input.state), why_no_picture=why_no_picture)
+
     def _describe(self, description: VideoDescription) -> None:
         for warning in description.warnings:
             log.warning("%s", warning)
@@ -90,6 +96,7 @@ class LiveReceiver:
         address = ipaddress.ip_address(host)
         if not (allowed := any(address in network for network in self._config.allow)):
             log.warning("ignoring packets from %s, which is not an allowed address", host)
+            self._ignored = f"packets from {host} were ignored, since it is not an allowed address"
         return allowed
 
     def _deliver(self, datagram: Datagram, on_rtcp_port: bool) -> None:

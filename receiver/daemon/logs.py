@@ -56,8 +56,12 @@ class RateLimit(logging.Filter):
         return window.count <= BURST
 
 
+def without_logins(text: str) -> str:
+    return _LOGIN.sub("", text)
+
+
 def _message(record: logging.LogRecord) -> str:
-    return _LOGIN.sub("", record.getMessage())
+    return without_logins(record.getMessage())
 
 
 class TextFormat(logging.Formatter):

@@ -147,7 +147,7 @@ class Daemon:
         await _uncancelled(open_outputs())
         stream = self._streams[name]
         if self._server:
-            self._server.add_stream(name, stream.stats, stream.outputs)
+            self._server.add_stream(name, stream.stats, stream.outputs, stream.input_status)
         try:
             await stream.start_input(config.input)
         except InputError:

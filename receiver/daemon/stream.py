@@ -20,7 +20,7 @@ from receiver.outputs.group import Outputs
 from receiver.pipeline.settled_run import CopyRun
 from receiver.pipeline.settled_thread import SettledThread
 from receiver.pipeline.taps import Taps
-from receiver.stats import Stats
+from receiver.stats import InputStatus, Stats
 from wire.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -97,6 +97,11 @@ class Stream:
     @property
     def complete(self) -> bool:
         return self._reader_gone or (self.config.frames is not None and self._totals.frames >= self.config.frames)
+
+    def input_status(self) -> InputStatus:
+        return (
+            self._receiver.status() if self._receiver else InputStatus(state="the input is closed", why_no_picture="")
+        )
 
     async def start_input(self, config: InputConfig) -> None:
         self._numbering.change_input()

@@ -27,6 +27,7 @@ class LiveInput(Input, Protocol):
     """Sockets, or an RTSP session. The order is `open`, `start`, `close`; `close` may come at any point, and twice."""
 
     feedback_target: Address | None  # once open: where the user wants RTCP sent, if not back to the sender
+    state: str  # what it is doing, or why it cannot, for the page; without any password
 
     async def open(self) -> None:
         """Claims its ports, where packets then wait for `start`. Raises InputError."""

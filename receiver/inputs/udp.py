@@ -45,6 +45,7 @@ class UdpInput:
         feedback_to: Address | None = None,
     ) -> None:
         self.feedback_target: Address | None = None
+        self.state = "starting"
         self._source = source
         self._interface = interface
         self._rtcp_port = rtcp_port
@@ -149,7 +150,8 @@ class UdpInput:
             self._rtcp_cleanup.callback(SocketReader(self._rtcp, deliver, on_rtcp_port=True).stop)
         for reader in readers:
             self._cleanup.callback(reader.stop)
-        log.info("listening on %s", self)
+        self.state = f"listening on {self}"
+        log.info("%s", self.state)
 
     def send(self, outgoing: Outgoing) -> None:
         if outgoing.target:

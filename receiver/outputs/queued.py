@@ -35,6 +35,7 @@ class OutputCounts:
     overflowed: int = 0  # frames dropped from a full queue
     failed: int = 0  # frames that the output did not take
     errors: int = 0
+    last_error: str = ""
     up: bool = True  # it took the last frame that it was given
 
 
@@ -130,6 +131,7 @@ class OutputThread(Generic[_Item]):
 
     def _report(self, error: Exception) -> None:
         self._counts.errors += 1
+        self._counts.last_error = cause(error)
         if self._due("error"):
             self._failure_reported = True
             our_bug = not isinstance(error, OSError | InputError)

@@ -91,6 +91,12 @@ class LiveStream:
         """What an SDP says, if it is learnt after the start."""
         self._core.describe(payload_types, parameter_sets, recovery_types)
 
+    def why_no_picture(self) -> str:
+        """Empty if nothing is known to be wrong with what has come."""
+        if self._datagrams and not self._core.frames:
+            return str(self._core.why_no_picture())
+        return str(self._core.refusal or "")
+
     def reception(self) -> Reception | None:
         return self._core.reception()
 

@@ -15,6 +15,7 @@ from receiver.web import overlay
 KEYFRAME_SECONDS = 4.0
 SNAPSHOT_QUANTIZER = 2
 MOTION_QUANTIZER = 4
+THUMBNAIL_SIDE = 480  # pixels, of the longer one
 
 
 def _picture(frame: Frame, with_overlay: bool, full_range: bool) -> av.VideoFrame:
@@ -26,6 +27,14 @@ def _picture(frame: Frame, with_overlay: bool, full_range: bool) -> av.VideoFram
 
 def snapshot(frame: Frame, with_overlay: bool, quantizer: int = SNAPSHOT_QUANTIZER) -> bytes:
     return jpeg(pictures.for_jpeg(_picture(frame, with_overlay, full_range=True)), quantizer)
+
+
+def thumbnail(frame: Frame) -> bytes:
+    picture = _picture(frame, with_overlay=False, full_range=frame.full_range)
+    scale = min(1.0, THUMBNAIL_SIDE / max(picture.width, picture.height))
+    width, height = (2 * max(1, round(side * scale / 2)) for side in (picture.width, picture.height))
+    small = picture.reformat(width, height, interpolation="AREA", threads=1)
+    return jpeg(pictures.for_jpeg(small), MOTION_QUANTIZER)
 
 
 class JpegEncoder:

@@ -12,7 +12,8 @@ from typing import Any
 from receiver.frame import Frame, is_blank
 from receiver.outputs.group import Outputs
 from receiver.outputs.queued import OutputCounts, QueuedSink
-from receiver.stats import Stats
+from receiver.stats import InputStatus, Stats
+from receiver.web.health import Health, no_input
 
 # Encodes a frame, as a keyframe if asked, and says whether a viewer can start from the result.
 Encode = Callable[[Frame, bool], tuple[Any, bool]]
@@ -107,11 +108,15 @@ class Feed:
 class Stream:
     """A stream as the server knows it."""
 
-    def __init__(self, name: str, stats: Stats, outputs: Outputs) -> None:
+    def __init__(
+        self, name: str, stats: Stats, outputs: Outputs, input_status: Callable[[], InputStatus] = no_input
+    ) -> None:
         self.name = name
         self.stats = stats
         self.outputs = outputs
+        self.health = Health(stats, outputs, input_status, time.monotonic())
         self.latest: Frame | None = None
+        self.keyframe_index = -1  # of the latest keyframe
         self.viewers = {"webrtc": 0, "mjpeg": 0}
         self.closed = False
         self._feeds: dict[tuple[Callable[[bool], Encode], bool], Feed] = {}
@@ -120,6 +125,8 @@ class Stream:
     def _take(self, frame: Frame) -> None:
         """On the pipeline's thread, which may not be the loop's."""
         self.latest = frame
+        if frame.keyframe:
+            self.keyframe_index = frame.index
         if is_blank(frame):
             return
         for feed in list(self._feeds.values()):

@@ -36,7 +36,9 @@ _HEADERS = {
 _CROSS_ORIGIN_HEADERS = {
     "Access-Control-Allow-Methods": "GET, POST, PATCH, DELETE",
     "Access-Control-Allow-Headers": "Authorization, Content-Type, If-Match",
-    "Access-Control-Expose-Headers": "Location, ETag, Accept-Post, Accept-Patch, Retry-After",
+    "Access-Control-Expose-Headers": (
+        "Location, ETag, Accept-Post, Accept-Patch, Retry-After, Picture-Age, Content-Disposition"
+    ),
     "Vary": "Origin",
 }
 

@@ -17,17 +17,18 @@ EDGE_OPACITY = 232  # of 256
 class Mark(NamedTuple):
     label: str
     colour: str
+    meaning: str
 
 
 LEGEND = {
-    MacroblockSource.REPAIRED: Mark("Repaired bits", "#2fd98a"),
-    MacroblockSource.DAMAGED: Mark("Damaged, kept", "#ff4d42"),
-    MacroblockSource.SLICE_COPY: Mark("Slice copy", "#f5e642"),
-    MacroblockSource.MOTION_COPY: Mark("Motion copy", "#ffa21f"),
-    MacroblockSource.RECOVERED_MOTION: Mark("Recovered motion", "#3db4ff"),
-    MacroblockSource.DECODER_GUESS: Mark("Decoder's guess", "#d279ff"),
-    MacroblockSource.SPATIAL: Mark("Spatial fill", "#ffffff"),
-    MacroblockSource.PLUGIN: Mark("Plug-in", "#19e3e3"),
+    MacroblockSource.REPAIRED: Mark("Repaired bits", "#2fd98a", "Flipped bits were put right."),
+    MacroblockSource.DAMAGED: Mark("Damaged, kept", "#ff4d42", "Decoded from a packet with flipped bits, and kept."),
+    MacroblockSource.SLICE_COPY: Mark("Slice copy", "#f5e642", "Copied from the same place in the last picture."),
+    MacroblockSource.MOTION_COPY: Mark("Motion copy", "#ffa21f", "Copied with the motion that the last picture had."),
+    MacroblockSource.RECOVERED_MOTION: Mark("Recovered motion", "#3db4ff", "Copied with newly estimated motion."),
+    MacroblockSource.DECODER_GUESS: Mark("Decoder's guess", "#d279ff", "Filled in by the decoder's own concealment."),
+    MacroblockSource.SPATIAL: Mark("Spatial fill", "#ffffff", "Interpolated from the pixels around it."),
+    MacroblockSource.PLUGIN: Mark("Plug-in", "#19e3e3", "Filled in by the function given to --conceal."),
 }
 # BT.601, from red, green and blue of 0 to 255 to Y, Cb and Cr at full range.
 _MATRIX = np.array([[0.299, 0.587, 0.114], [-0.168736, -0.331264, 0.5], [0.5, -0.418688, -0.081312]])

@@ -18,11 +18,13 @@ from aiohttp.http import HttpProcessingError
 from prometheus_client.exposition import choose_encoder
 
 from receiver.outputs.group import Outputs
-from receiver.stats import Stats
+from receiver.stats import InputStatus, Stats
 from receiver.web import overlay, stills, stream_metrics
 from receiver.web.feed import Stream
 from receiver.web.guard import CHALLENGE, MAX_BODY_BYTES, Guard
+from receiver.web.health import SAMPLE_SECONDS, no_input
 from receiver.web.settings import WebSettings
+from receiver.web.thumbnails import Thumbnails
 from receiver.web.whep import Whep
 from wire.errors import InputError
 
@@ -57,6 +59,7 @@ class WebServer:
         self._guard = Guard(settings)
         self._whep = Whep(settings, self._count_viewer)
         self._snapshots = stills.Snapshots()
+        self._thumbnails = Thumbnails()
         self._assets = {file.name: file.read_bytes() for file in (resources.files(__package__) / "static").iterdir()}
         self._running = contextlib.AsyncExitStack()
         self.app = web.Application(middlewares=[self._guard.check], client_max_size=MAX_BODY_BYTES)
@@ -74,6 +77,7 @@ class WebServer:
             router.add_route("*", f"{prefix}/whep", self._whep_endpoint)
             router.add_route("*", f"{prefix}/whep/{{session}}", self._whep.session)
             router.add_get(f"{prefix}/snapshot.jpg", self._snapshot)
+            router.add_get(f"{prefix}/thumbnail.jpg", self._thumbnail)
             router.add_get(f"{prefix}/video.mjpeg", self._motion_jpeg, allow_head=False)
 
     @property
@@ -100,7 +104,15 @@ class WebServer:
             running.push_async_callback(runner.cleanup)
             server = await asyncio.get_running_loop().create_server(lambda: self._connection(runner), sock=listener)
             running.callback(server.close)
+            running.callback(asyncio.create_task(self._sample_health()).cancel)
             self._running = running.pop_all()
+
+    async def _sample_health(self) -> None:
+        """Also while no page is open, so that the first to ask learns of the last few seconds."""
+        while True:
+            await asyncio.sleep(SAMPLE_SECONDS)
+            for stream in self._measured():
+                stream.health.sample(time.monotonic())
 
     async def _bind(self) -> socket.socket:
         host = self.settings.host or "0.0.0.0"
@@ -128,11 +140,13 @@ class WebServer:
             await self.remove_stream(name)
         await self._running.aclose()
 
-    def add_stream(self, name: str, stats: Stats | None, outputs: Outputs) -> None:
+    def add_stream(
+        self, name: str, stats: Stats | None, outputs: Outputs, input_status: Callable[[], InputStatus] = no_input
+    ) -> None:
         """Without `stats` it can be watched, but has no metrics."""
         if name in self._streams:
             raise ValueError(f"stream {name!r} is already served")
-        self._streams[name] = Stream(name, stats or Stats(), outputs)
+        self._streams[name] = Stream(name, stats or Stats(), outputs, input_status)
         if stats is None:
             self._unmeasured.add(name)
 
@@ -140,6 +154,7 @@ class WebServer:
         if stream := self._streams.pop(name, None):
             self._unmeasured.discard(name)
             stream.close()
+            self._thumbnails.forget(stream)
             await self._whep.drop_viewers(stream)
 
     def _measured(self) -> list[Stream]:
@@ -216,6 +231,9 @@ class WebServer:
     async def _snapshot(self, request: web.Request) -> web.Response:
         return await self._snapshots.serve(*self._view(request))
 
+    async def _thumbnail(self, request: web.Request) -> web.Response:
+        return await self._thumbnails.serve(self._view(request)[0])
+
     async def _motion_jpeg(self, request: web.Request) -> web.StreamResponse:
         stream, with_overlay = self._view(request)
         with self._count_viewer(stream, "mjpeg"):
@@ -238,4 +256,5 @@ def _describe(stream: Stream) -> dict[str, Any]:
         "freezes": playout.freezes,
         "viewers": sum(stream.viewers.values()),
         "outputs": {name: {"up": counts.up} for name, counts in stream.outputs.counts.items()},
+        **stream.health.describe(frame, time.monotonic()),
     }

@@ -45,6 +45,7 @@ class RtspInput:
         on_play: Callable[[], None],
         on_refusal: Callable[[InputError], None] | None = None,
     ) -> None:
+        self.state = f"connecting to {source}"
         self._source = source
         self._transport = transport
         self._describe = describe
@@ -90,6 +91,7 @@ class RtspInput:
                 if (cause := _cause(error)) != last_cause:
                     log.warning("%s: %s; trying again until it works", self, cause)
                 self._session = None
+                self.state = f"cannot play {self}: {cause}; trying again"
                 last_cause = cause
                 await asyncio.sleep(REFUSED_RETRY_SECONDS if refused else pause)
                 pause = min(2 * pause, MAX_RETRY_SECONDS)
@@ -104,7 +106,8 @@ class RtspInput:
         redirects = 0
 
         def on_play() -> None:
-            log.info("playing %s over %s", self, "TCP" if over_tcp else "UDP")
+            self.state = f"playing {self} over {'TCP' if over_tcp else 'UDP'}"
+            log.info("%s", self.state)
             self._on_play()
 
         while redirects <= MAX_REDIRECTS:
