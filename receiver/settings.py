@@ -25,10 +25,26 @@ class Repair(StrEnum):
     SEARCH = "search"
 
 
+@dataclass(frozen=True, kw_only=True)
+class Plugin:
+    """A user's concealment function, and what a worker needs to find it."""
+
+    name: str  # as the user gave it
+    module: str
+    function: str
+    pickled: bytes = field(repr=False)  # in place of those two, if the API was given the function itself
+    search_path: tuple[str, ...]
+    working_folder: str
+    is_live: bool  # the input is, so a failure must not end the run
+    is_sandboxed: bool
+    environment: tuple[tuple[str, str], ...] = field(repr=False)  # only outside the sandbox
+
+
 @dataclass(frozen=True)
 class PipelineSettings:
     name: str = "default"
     conceal: Conceal = Conceal.AUTO
+    plugin: Plugin | None = None  # it takes the place of AUTO
     repair: Repair = Repair.CRC
     latency: float = 0.1  # seconds to wait at a gap
     learns_latency: bool = False  # live input waits less than `latency` where that has proved enough
@@ -37,3 +53,7 @@ class PipelineSettings:
     payload_types: frozenset[int] = frozenset()  # H.264's, from an SDP; empty means "find out"
     recovery_types: RecoveryTypes = field(default_factory=RecoveryTypes)  # from an SDP; the others are found out
     parameter_sets: tuple[bytes, ...] = ()  # NAL units from an SDP
+
+    @property
+    def conceal_name(self) -> str:
+        return self.plugin.name if self.plugin else self.conceal

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from datetime import timedelta
 from typing import Any, Literal, overload
 
@@ -21,6 +21,8 @@ from wire.errors import InputError
 __all__ = ["Frame", "FrameState", "InputError", "MacroblockSource", "conceal", "frames", "score", "to_rgb"]
 
 Plane = NDArray[np.uint8]
+_Mode = Literal["auto", "sdmcb", "sdmcb-frame", "slice-copy", "motion-copy", "keep", "drop", "freeze"]
+_ConcealFunction = Callable[[tuple[Plane, ...], tuple[Plane, ...], Plane, NDArray[np.float32]], Sequence[Plane]]
 _BLOCK = 16
 _MAX_SEARCH_RANGE = 128
 
@@ -29,7 +31,7 @@ def frames(
     source: str | os.PathLike[str],
     *,
     sdp: str | os.PathLike[str] | None = None,
-    conceal: Literal["auto", "sdmcb", "sdmcb-frame", "slice-copy", "motion-copy", "keep", "drop", "freeze"] = "auto",
+    conceal: _Mode | str | _ConcealFunction = "auto",
     repair: Literal["off", "crc", "search"] = "crc",
     latency: float | str | timedelta | None = None,
     heal: float | str | timedelta = 1.0,
@@ -40,17 +42,20 @@ def frames(
     rtsp_transport: Literal["auto", "udp", "tcp"] = "auto",
     timeout: float | str | timedelta | None = None,
     newest: bool = False,
+    sandbox: bool = True,
 ) -> Generator[Frame, None, None]:
     """The frames of anything that `rtpmend receive --input` takes, in display order. They are the caller's to keep.
 
     The arguments are that command's flags, with bare times in seconds. Live input starts at the first `next`, and ends
     when the generator is closed or no frame has come for `timeout` seconds. With `newest`, it skips the frames that
-    the caller had no time for. Raises InputError.
+    the caller had no time for. `conceal` may be a function of your own, or its name as "MODULE:FUNCTION"; for a
+    file, `sandbox=False` runs it outside the sandbox. Raises InputError.
     """
     settings = arguments.settings(
         source=source,
         sdp=sdp,
         conceal=conceal,
+        no_sandbox=not arguments.switch(sandbox, "sandbox", default=True),
         repair=repair,
         latency=latency,
         heal=heal,

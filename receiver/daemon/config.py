@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from receiver.daemon import config_file
+from receiver.daemon import config_file, plugins
 from receiver.daemon.config_file import ConfigFile, Settings
 from receiver.daemon.options import OPTIONS
 from receiver.daemon.values import Network, nearest
@@ -86,9 +86,11 @@ def input_config(chosen: Settings, name: str = DEFAULT_NAME) -> InputConfig:
     feedback = frozenset(map(FeedbackKind, settings["feedback"]))
     if settings["feedback-to"] and not (feedback and isinstance(source, UdpSource)):
         raise InputError("feedback-to needs a udp:// or raw:// input, and feedback to say what to send")
+    plugin = plugins.for_stream(settings["conceal"], source, settings["no-sandbox"])
     pipeline = PipelineSettings(
         name=name,
-        conceal=Conceal(settings["conceal"]),
+        conceal=Conceal.AUTO if plugin else Conceal(settings["conceal"]),
+        plugin=plugin,
         repair=Repair(settings["repair"]),
         latency=PipelineSettings.latency if settings["latency"] is None else settings["latency"],
         learns_latency=settings["latency"] is None and not isinstance(source, FileSource),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import shlex
 from dataclasses import dataclass
 
-from receiver.daemon import values
+from receiver.daemon import plugins, values
 from receiver.outputs.specs import check_spec
 from receiver.packets.feedback import FeedbackKind
 from receiver.settings import Conceal, PipelineSettings, Repair
@@ -84,7 +84,14 @@ STREAM_OPTIONS = (
         "FILE.y4m, .yuv, .mp4, .mkv or .jsonl, - (Y4M on standard output), rtp://HOST:PORT, rtsp://... or none.",
         many=True,
     ),
-    _choice("conceal", tuple(Conceal), "How to fill what is damaged or lost.", _PIPELINE.conceal),
+    Option(
+        "conceal",
+        "|".join([*Conceal, plugins.FORM.lower()]),
+        plugins.conceal,
+        "How to fill what is damaged or lost: a mode, or a Python function of your own.",
+        _PIPELINE.conceal,
+    ),
+    Option("no-sandbox", "", values.switch, "For a trusted file, run that function outside the sandbox.", "false"),
     _choice(
         "repair",
         tuple(Repair),

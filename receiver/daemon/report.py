@@ -61,7 +61,7 @@ class Report:
             "stream": config.name,
             "input": str(config.input.source),
             "settings": {
-                "conceal": pipeline.conceal,
+                "conceal": pipeline.conceal_name,
                 "repair": pipeline.repair,
                 "latency": pipeline.latency,
                 "learns_latency": pipeline.learns_latency,

@@ -13,6 +13,7 @@ from receiver.frame import Frame
 from receiver.pipeline.core import Core
 from receiver.pipeline.taps import NO_TAPS, Taps
 from receiver.sandbox.connection import Connection
+from receiver.sandbox.plugin_watch import PluginError
 from receiver.sandbox.supervisor import Pace, Supervisor, WorkerError
 from receiver.settings import PipelineSettings
 from receiver.stats import Reception, Stats
@@ -47,7 +48,7 @@ class LiveStream:
         self._timer: asyncio.TimerHandle | None = None
         self._due = math.inf
         self._changed = asyncio.Event()
-        self._failure: WorkerError | None = None
+        self._failure: WorkerError | PluginError | None = None
         self._datagrams = 0
         self._closed = False
         self._core.set_day_offset(time.time() - time.monotonic())
@@ -150,7 +151,7 @@ class LiveStream:
         try:
             self._core.shed(now)
             self._supervisor.collect(now)
-        except WorkerError as error:  # only before the first worker, so `start` raises it
+        except (WorkerError, PluginError) as error:  # only before the first worker, so `start` raises it
             self._failure = error
         finally:
             self._changed.set()

@@ -7,23 +7,26 @@ import struct
 import sys
 
 from receiver.sandbox.memory import FrameMemory
-from receiver.sandbox.messages import REPLY_BYTES, EarlySlices, Job, Reply
+from receiver.sandbox.messages import REPLY_BYTES, EarlySlices, Job, Reply, encode_plugin
 from receiver.sandbox.spawner import prestart
+from receiver.settings import Plugin
 
 _REPLIES_AT_ONCE = 32
 _CREDENTIALS = struct.Struct("iII")  # pid, uid and gid, as in unix(7)
 
 
 class Connection:
-    def __init__(self, memory: FrameMemory) -> None:
+    def __init__(self, memory: FrameMemory, plugin: Plugin | None = None) -> None:
         """Raises OSError if this process is out of descriptors, or cannot start the fork server."""
         self.pid: int | None = None  # of the process that last wrote, by the kernel's word
         self._spawner = prestart()
-        self._token, self._socket = self._spawner.spawn(memory)
+        self._token, self._socket = self._spawner.spawn(memory, plugin is not None)
         self._socket.setblocking(False)
         self.descriptor = self._socket.fileno()
         self._unsent = bytearray()  # bounded by the jobs that may be out at once
         self._received = b""
+        if plugin:
+            self._unsent += encode_plugin(plugin)
 
     @property
     def wants_to_write(self) -> bool:

@@ -13,12 +13,14 @@ from typing import NamedTuple
 
 from receiver.codecs.coded import NO_LOSS, CodedPicture, Loss
 from receiver.layout import Layout
-from receiver.settings import Conceal, Repair
+from receiver.settings import Conceal, Plugin, Repair
 from wire.errors import MalformedError
 
 LENGTH = struct.Struct("<I")
 MAX_STAND_INS = 3  # lost pictures in a row that are made up; further ones repeat the last
 PROTECTIONS = ("seccomp", "no_new_privs", "rlimits")
+NOTE_BYTES = 96  # of text in one reply
+MAX_NOTICE_BYTES = 5 * NOTE_BYTES
 
 
 class Effort(IntEnum):
@@ -69,7 +71,12 @@ class EarlySlices(NamedTuple):
         return _framed(self)
 
 
-def _framed(message: Job | EarlySlices) -> bytes:
+def encode_plugin(plugin: Plugin) -> bytes:
+    """The first message to a worker that is to have one."""
+    return _framed(plugin)
+
+
+def _framed(message: Job | EarlySlices | Plugin) -> bytes:
     body = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
     return LENGTH.pack(len(body)) + body
 
@@ -79,6 +86,20 @@ class Status(IntEnum):
     DECODED = 1
     UNUSABLE = 2
     FAILED = 3  # a bug or a lack of memory; the worker exits
+    NOTICE = 4  # about a plug-in; it answers no job
+
+
+class Notice(IntEnum):
+    """The `number` of a reply that is a notice."""
+
+    LOADING = 0
+    CALLING = 1
+    RETURNED = 2  # from either
+    TEXT = 3  # a part of the next notice's text
+    PRINTED = 4
+    FAILED = 5
+    REFUSED = 6  # it failed, and likely at something that the sandbox forbids
+    TRIAL_FAILED = 7
 
 
 class Trait(IntEnum):
@@ -118,7 +139,7 @@ class Reply(NamedTuple):
     def decode(cls, data: bytes) -> Reply:
         reply = cls._make(_RECORD.unpack(data))
         times = reply.decode_seconds, reply.repair_seconds, reply.conceal_seconds
-        if reply.status > Status.FAILED or reply.traits > _ALL_TRAITS or not all(0 <= t < _MAX_SECONDS for t in times):
+        if reply.status > Status.NOTICE or reply.traits > _ALL_TRAITS or not all(0 <= t < _MAX_SECONDS for t in times):
             raise MalformedError("the worker's reply is out of range")
         return reply
 

@@ -14,8 +14,9 @@ import threading
 from pathlib import Path
 
 from receiver.sandbox.memory import FrameMemory
+from wire.errors import InputError
 
-REQUEST = struct.Struct("<QQ")  # a worker's token, and its slot size; a size of 0 ends that worker
+REQUEST = struct.Struct("<QQ?")  # a worker's token, its slot size (0 ends it), and whether it is to have a plug-in
 # The worker is given no secrets: of the environment, only what finds Python, its libraries and the kernel cache.
 _PASSED_ON = (
     "PYTHON",
@@ -49,7 +50,7 @@ class Spawner:
             )
         self._tokens = itertools.count(1)
 
-    def spawn(self, memory: FrameMemory) -> tuple[int, socket.socket]:
+    def spawn(self, memory: FrameMemory, has_plugin: bool) -> tuple[int, socket.socket]:
         """Does not wait: the worker says when it is ready, and a failure shows as the socket's end."""
         token = next(self._tokens)
         ours, theirs = socket.socketpair()
@@ -57,13 +58,13 @@ class Spawner:
             with contextlib.suppress(OSError):
                 ours.setsockopt(socket.SOL_SOCKET, socket.SO_PASSCRED, 1)  # the watchdog needs the worker's pid
         with theirs, contextlib.suppress(OSError):
-            request = REQUEST.pack(token, memory.slot_bytes)
+            request = REQUEST.pack(token, memory.slot_bytes, has_plugin)
             socket.send_fds(self._control, [request], [theirs.fileno(), memory.descriptor])
         return token, ours
 
     def end(self, token: int) -> None:
         with contextlib.suppress(OSError):
-            self._control.sendall(REQUEST.pack(token, 0))
+            self._control.sendall(REQUEST.pack(token, 0, False))
 
     def close(self) -> None:
         self._control.close()
@@ -77,11 +78,20 @@ class Spawner:
 
 _lock = threading.Lock()
 _spawner: Spawner | None = None
+_is_forbidden = False
+
+
+def forbid() -> None:
+    """In a worker. A script that names itself as the plug-in would otherwise start workers without end."""
+    global _is_forbidden
+    _is_forbidden = True
 
 
 def prestart() -> Spawner:
     """This process's fork server. Calling it early lets the kernels load while other things start."""
     global _spawner
+    if _is_forbidden:
+        raise InputError('a plug-in cannot receive video itself; put that under `if __name__ == "__main__":`')
     with _lock:
         if _spawner is None or _spawner.owner != os.getpid() or _spawner.process.poll() is not None:
             if _spawner:

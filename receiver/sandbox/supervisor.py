@@ -20,6 +20,7 @@ from receiver.layout import Layout
 from receiver.sandbox.connection import Connection
 from receiver.sandbox.memory import SLOTS, FrameMemory
 from receiver.sandbox.messages import MAX_STAND_INS, PROTECTIONS, EarlySlices, Job, Reply, Seed, Status, Trait
+from receiver.sandbox.plugin_watch import PluginWatch
 from receiver.sandbox.task import Lease, Task, TaskQueue
 from receiver.sandbox.watchdog import Watchdog
 from receiver.settings import PipelineSettings
@@ -70,8 +71,10 @@ class Supervisor:
         self._out: deque[Task] = deque()
         self._memory = FrameMemory.create(_USUAL_SLOT_BYTES)
         self._free = list(reversed(range(SLOTS)))
+        self._plugin_watch = PluginWatch(settings.plugin, pace.is_live)
         try:
-            self.connection: Connection | None = Connection(self._memory)  # None between two tries to start a worker
+            # None between two tries to start a worker.
+            self.connection: Connection | None = Connection(self._memory, settings.plugin)
         except OSError as error:
             self._memory.close()
             raise WorkerError(f"the decoder's process will not start: {error.strerror}") from None
@@ -93,6 +96,8 @@ class Supervisor:
         """When `collect` is due, even if the worker says nothing."""
         if self.connection is None:
             return self._next_start
+        if allowance := self._plugin_watch.allowance:
+            return self._watchdog.next_look(allowance)
         if self.ready:
             return self._watchdog.next_look(self._allowance()) if self._out else math.inf
         if self._starting_since is None:
@@ -103,6 +108,10 @@ class Supervisor:
 
     def _allowance(self) -> float:
         """Seconds, for the picture that the worker is at."""
+        if allowance := self._plugin_watch.allowance:
+            return allowance
+        if not self._out:
+            return self._patience
         layout = self._out[0].layout
         return self._patience + layout.rows * layout.columns / _MACROBLOCKS_A_SECOND
 
@@ -174,7 +183,7 @@ class Supervisor:
         )
 
     def collect(self, now: float) -> None:
-        """Takes what the worker has answered, and acts if its time is up. Raises WorkerError."""
+        """Takes what the worker has answered, and acts if its time is up. Raises WorkerError or PluginError."""
         if self.connection is None:
             if now >= self._next_start:
                 self._start_worker(now)
@@ -186,6 +195,10 @@ class Supervisor:
         except MalformedError:
             return self._restart("nonsense", now)
         for reply in replies:
+            if reply.status == Status.NOTICE and self._settings.plugin:
+                if self._plugin_watch.hear(reply):
+                    self._watchdog = Watchdog(now)
+                continue
             if not self.ready and reply.status == Status.READY:
                 self._greet(reply)
             elif reply.status == Status.FAILED:
@@ -198,12 +211,13 @@ class Supervisor:
             else:
                 return self._restart("nonsense", now)
             self._watchdog = Watchdog(now)
+            self._plugin_watch.note_answer()
         if now >= self.deadline:
             self._on_silence(self.connection.pid, now)
         return self.feed(now)
 
     def _on_silence(self, pid: int | None, now: float) -> None:
-        if self.ready:
+        if self.ready or self._plugin_watch.allowance:
             if self._watchdog.has_hung(pid, now, self._allowance()):
                 self._restart("hung", now)
         elif self._has_had_worker and not self._stats.worker_failing:
@@ -220,7 +234,10 @@ class Supervisor:
         self._failed_starts = 0
         self._pause = FIRST_PAUSE_SECONDS
         self._stats.protections = tuple(name for bit, name in enumerate(PROTECTIONS) if reply.protections >> bit & 1)
-        _say_protections(self._stats.protections)
+        if (plugin := self._settings.plugin) and not plugin.is_sandboxed:
+            log.warning("the sandbox is off, for the decoder as well as for %s", plugin.name)
+        else:
+            _say_protections(self._stats.protections)
 
     def _fits(self, reply: Reply, task: Task) -> bool:
         if reply.number != task.number or reply.status not in (Status.DECODED, Status.UNUSABLE):
@@ -246,6 +263,7 @@ class Supervisor:
         task.leases = ()
 
     def _restart(self, reason: str, now: float, detail: str = "") -> None:
+        self._plugin_watch.note_failed_worker(reason, self._allowance())
         had_started = self.ready
         self._stats.worker_restarts[reason] += 1
         what = {"died": "died", "hung": "hung", "nonsense": "answered nonsense"}[reason]
@@ -276,12 +294,13 @@ class Supervisor:
         self.connection = None
         self.ready = self._stats.worker_up = False
         self._needs_seed = self._is_fresh = True
+        self._plugin_watch.forget_worker()
 
     def _start_worker(self, now: float) -> None:
         self._next_start = math.inf
         self._starting_since = now
         try:
-            self.connection = Connection(self._memory)
+            self.connection = Connection(self._memory, self._plugin_watch.plugin)
         except OSError as error:
             self._on_failed_start(error.strerror or str(error), now)
 

@@ -17,7 +17,7 @@ from receiver.sandbox.spawner import REQUEST
 from receiver.worker import lockdown
 from wire.cache import kernel_cache_folder
 
-Serve = Callable[[int, FrameMemory], None]
+Serve = Callable[[int, FrameMemory, bool], None]
 _COMPILING = "rtpmend: compiling kernels; this takes up to a minute, once (see `rtpmend warm`)"
 
 
@@ -72,13 +72,12 @@ def _load(control: socket.socket) -> Serve:
     return serve.serve
 
 
-def _become_worker(serve: Serve, connection: int, memory: int, slot_bytes: int) -> None:
+def _become_worker(serve: Serve, connection: int, memory: int, slot_bytes: int, has_plugin: bool = False) -> None:
     try:
         lockdown.die_with_parent()
         frames = FrameMemory(memory, slot_bytes)
-        os.closerange(0, connection)
-        os.closerange(connection + 1, 1024)
-        serve(connection, frames)
+        lockdown.close_all_but(connection)
+        serve(connection, frames, has_plugin)
     finally:
         os._exit(0)
 
@@ -96,11 +95,11 @@ def main(descriptor: int) -> None:
     workers: dict[int, int] = {}
     with contextlib.suppress(ConnectionError):
         while len((request := socket.recv_fds(control, REQUEST.size, 2))[0]) == REQUEST.size:
-            token, slot_bytes = REQUEST.unpack(request[0])
+            token, slot_bytes, has_plugin = REQUEST.unpack(request[0])
             if slot_bytes and len(request[1]) == 2:  # fewer, if this process is out of descriptors
                 with contextlib.suppress(OSError):  # out of processes or memory; the other workers go on
                     if not (pid := os.fork()):
-                        _become_worker(serve, request[1][0], request[1][1], slot_bytes)
+                        _become_worker(serve, request[1][0], request[1][1], slot_bytes, has_plugin)
                     workers[token] = pid
             elif not slot_bytes and token in workers:
                 _end(workers.pop(token))

@@ -6,6 +6,7 @@ import contextlib
 import ctypes
 import errno
 import mmap
+import os
 import resource
 import signal
 import sys
@@ -44,6 +45,17 @@ def die_with_parent() -> None:
     _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
 
+def close_all_but(descriptor: int, below: int = 1024) -> None:
+    os.closerange(0, descriptor)
+    os.closerange(descriptor + 1, below)
+
+
+def drop_privileges() -> None:
+    """Before a plug-in is imported, so that the threads and programs that it starts have none either."""
+    _drop_capabilities()
+    _prctl(_PR_SET_NO_NEW_PRIVS, 1)
+
+
 def _drop_capabilities() -> None:
     """The daemon may hold CAP_NET_RAW, or be root."""
     if _libc is not None:
@@ -66,11 +78,13 @@ def _set_limits(frame_bytes: int) -> bool:
     return True
 
 
-def _filter_calls() -> bool:
+def _filter_calls(has_threads: bool) -> bool:
     if _seccomp is None:
         return False
     try:
         calls = _seccomp.SyscallFilter(_seccomp.ERRNO(errno.EPERM))
+        if has_threads:
+            calls.set_attr(_seccomp.Attr.CTL_TSYNC, 1)
         for name in _ALLOWED:
             calls.add_rule(_seccomp.ALLOW, name)
         not_executable = _seccomp.Arg(2, _seccomp.MASKED_EQ, mmap.PROT_EXEC, 0)
@@ -82,12 +96,12 @@ def _filter_calls() -> bool:
     return True
 
 
-def lock_down(frame_bytes: int) -> set[str]:
-    """Returns the protections that are now on. The process must have one thread."""
+def lock_down(frame_bytes: int, has_threads: bool = False) -> set[str]:
+    """Returns the protections that are now on. Any other thread must have started after `drop_privileges`."""
     _drop_capabilities()
     applied = {
         "rlimits": _set_limits(frame_bytes),
         "no_new_privs": _prctl(_PR_SET_NO_NEW_PRIVS, 1),
-        "seccomp": _filter_calls(),
+        "seccomp": _filter_calls(has_threads),
     }
     return {name for name, is_on in applied.items() if is_on}

@@ -13,13 +13,20 @@ from receiver.codecs.h264.formats import NAME as H264
 from receiver.codecs.h265.formats import NAME as H265
 from receiver.sandbox.memory import FrameMemory
 from receiver.sandbox.messages import LENGTH, PROTECTIONS, EarlySlices, Job, Reply, Status
+from receiver.settings import Plugin
 from receiver.worker import lockdown
+from receiver.worker.conceal.auto import Auto
+from receiver.worker.conceal.history import History
 from receiver.worker.decoder import Decoder
 from receiver.worker.h264.stream_decoder import StreamDecoder as H264Decoder
 from receiver.worker.h265.stream_decoder import StreamDecoder as H265Decoder
+from receiver.worker.plugin import loading
+from receiver.worker.plugin.concealer import PluginAuto
+from receiver.worker.plugin.notices import Notices
 from receiver.worker.rewinder import Rewinder
 
-DECODERS: dict[str, Callable[[FrameMemory], Decoder]] = {H264: H264Decoder, H265: H265Decoder}
+NewAuto = Callable[[History], Auto]
+DECODERS: dict[str, Callable[[FrameMemory, NewAuto], Decoder]] = {H264: H264Decoder, H265: H265Decoder}
 _READ_BYTES = 1 << 18
 
 
@@ -42,11 +49,26 @@ def _read_batch(jobs: BinaryIO) -> list[Job | EarlySlices]:
     return batch
 
 
-def serve(connection: int, memory: FrameMemory) -> None:
-    decoders = {codec: Rewinder(new(memory)) for codec, new in DECODERS.items()}
+def _start_with_plugin(connection: int, jobs: BinaryIO, frame_bytes: int) -> tuple[NewAuto, set[str]]:
+    """Returns what conceals, and the protections that are on."""
+    plugin: Plugin = pickle.loads(jobs.read(LENGTH.unpack(jobs.read(LENGTH.size))[0]))
+    notices = Notices(connection)
+    function = loading.load(plugin, notices)
+    auto: NewAuto = PluginAuto(function, notices, plugin.is_sandboxed) if function is not None else Auto
+    if not plugin.is_sandboxed:
+        return auto, set()
+    lockdown.close_all_but(connection, below=os.sysconf("SC_OPEN_MAX"))  # the import's files and sockets
+    return auto, lockdown.lock_down(frame_bytes, has_threads=True)
+
+
+def serve(connection: int, memory: FrameMemory, has_plugin: bool) -> None:
     decoder: Rewinder | None = None  # that of the last job
     with open(connection, "rb", _READ_BYTES, closefd=False) as jobs:
-        protections = lockdown.lock_down(memory.slot_bytes)
+        if has_plugin:
+            auto, protections = _start_with_plugin(connection, jobs, memory.slot_bytes)
+        else:
+            auto, protections = Auto, lockdown.lock_down(memory.slot_bytes)
+        decoders = {codec: Rewinder(new(memory, auto)) for codec, new in DECODERS.items()}
         bits = sum(1 << bit for bit, name in enumerate(PROTECTIONS) if name in protections)
         os.write(connection, Reply(0, Status.READY, protections=bits).encode())
         while batch := _read_batch(jobs):

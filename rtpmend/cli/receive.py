@@ -88,7 +88,7 @@ def _describe(config: configuration.Config) -> None:
             "input": str(stream.input.source),
             "payload types": ", ".join(map(str, sorted(settings.payload_types))),
             "parameter sets": ", ".join(nal.hex() for nal in settings.parameter_sets),
-            "conceal": settings.conceal,
+            "conceal": settings.conceal_name,
             "repair": settings.repair,
             "latency": f"{'up to ' if settings.learns_latency else ''}{settings.latency * 1000:g} ms",
             "heal": f"{settings.heal * 1000:g} ms",

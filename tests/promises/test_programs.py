@@ -119,6 +119,12 @@ def signature_facts(name, function):
             yield f"{name} {each.name} defaults to {each.default!r}"
 
 
+def literals(hint):
+    if typing.get_origin(hint) is typing.Literal:
+        return typing.get_args(hint)
+    return [choice for member in typing.get_args(hint) for choice in literals(member)]
+
+
 def api_facts():
     for name in rtpmend.__all__:
         thing = getattr(rtpmend, name)
@@ -132,7 +138,7 @@ def api_facts():
             yield from (f"{name} is a {base.__name__}" for base in thing.__mro__ if base.__module__ == "builtins")
     hints = typing.get_type_hints(rtpmend.frames)
     for name in ("conceal", "repair", "rtsp_transport"):
-        yield from (f"frames {name} may be {choice}" for choice in typing.get_args(hints[name]))
+        yield from (f"frames {name} may be {choice}" for choice in literals(hints[name]))
 
 
 def test_the_python_api_keeps_its_signatures_and_values():

@@ -19,6 +19,7 @@ from receiver.worker.conceal.stretch import MISSING
 from receiver.worker.h265 import stillness
 from receiver.worker.h265.recent import Stored, history_for, nearest_before, past_of
 from receiver.worker.h265.sequence import Sequence
+from receiver.worker.plugin.concealer import PluginAuto
 from wire.h265.synthetic.slice_data import Vectors
 from wire.h265.synthetic.slices import MAX_VECTOR, no_vectors
 
@@ -37,6 +38,11 @@ class Concealer:
     is_reordered: bool
     seconds: float = 0.0
 
+    @property
+    def is_own_auto(self) -> bool:
+        """A plug-in judges damaged macroblocks for itself, and nothing of ours touches up its result."""
+        return self.mode == Conceal.AUTO and not isinstance(self.auto, PluginAuto)
+
     def conceal(self, stored: Stored, sources: Bytes, *, is_intra: bool) -> None:
         """Replaces what is MISSING or DAMAGED in `sources` with what it chose."""
         started = perf_counter()
@@ -45,7 +51,7 @@ class Concealer:
         picture = stored.picture
         field = stored.motion_from(past.time if past else stored.time)
         if self.mode == Conceal.AUTO:
-            kept = sources == MacroblockSource.DAMAGED
+            kept = (sources == MacroblockSource.DAMAGED) & self.is_own_auto
             sources[kept] = MacroblockSource.INTACT  # while concealment builds on them
             flawed = ConcealmentInput(
                 picture=picture,
@@ -69,7 +75,7 @@ class Concealer:
     def note_damage(self, time: int) -> None:
         """Before concealing a picture whose vectors later ones may use."""
         sequence = self.sequence
-        if self.mode != Conceal.AUTO or not sequence.sps.sps_temporal_mvp_enabled_flag:
+        if not self.is_own_auto or not sequence.sps.sps_temporal_mvp_enabled_flag:
             return
         past = nearest_before(sequence.pictures, time)
         earlier = past and nearest_before(sequence.pictures, past.time)

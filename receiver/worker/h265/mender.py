@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from receiver.frame import MacroblockSource
-from receiver.settings import Conceal
 from receiver.worker.conceal.arrays import Bytes
 from receiver.worker.conceal.regions import Region, grown
 from receiver.worker.conceal.scene import LARGE
@@ -59,7 +58,7 @@ class Mender:
             return None
 
         stored = self.sequence.new_picture(self.placed.time, decoded.buffer)
-        if mode == Conceal.AUTO and self._keeps_damaged:
+        if self.concealer.is_own_auto and self._keeps_damaged:
             extents = [self._up_to_onset(each, stored, sources) for each in extents]
         if sources.max() > MacroblockSource.REPAIRED:
             self.concealer.conceal(stored, sources, is_intra=self._is_intra)

@@ -21,14 +21,14 @@ from tools.soak import processes
 from tools.soak.faults import Feed, until
 
 
-def fork_fails(spawner, memory):
+def fork_fails(spawner, memory, has_plugin):
     """What the daemon sees when the fork server is out of processes or memory."""
     ours, theirs = socket.socketpair()
     theirs.close()
     return 0, ours
 
 
-def out_of_descriptors(spawner, memory):
+def out_of_descriptors(spawner, memory, has_plugin):
     raise OSError(errno.EMFILE, os.strerror(errno.EMFILE))
 
 
