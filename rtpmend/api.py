@@ -36,10 +36,12 @@ def frames(
     latency: float | str | timedelta | None = None,
     heal: float | str | timedelta = 1.0,
     stream: int | None = None,
-    feedback: Iterable[Literal["reports", "nack", "pli"]] = (),
+    feedback: Iterable[Literal["reports", "nack", "pli", "none"]] = (),
     allow: Iterable[str] = (),
     interface: str | None = None,
     rtsp_transport: Literal["auto", "udp", "tcp"] = "auto",
+    rtsp_timeout: float | str | timedelta | None = None,
+    rtsp_certificate: str | os.PathLike[str] | None = None,
     timeout: float | str | timedelta | None = None,
     newest: bool = False,
     sandbox: bool = True,
@@ -64,6 +66,8 @@ def frames(
         allow=allow,
         interface=interface,
         rtsp_transport=rtsp_transport,
+        rtsp_timeout=rtsp_timeout,
+        rtsp_certificate=rtsp_certificate,
     )
     longest_wait = arguments.timeout(timeout)
     only_newest = arguments.switch(newest, "newest", default=False)

@@ -18,8 +18,8 @@ from receiver.daemon.options import OPTIONS
 from wire.errors import InputError
 
 _KEYS = {"source": "input"}  # where an argument is not named after its flag
-_PATHS = ("source", "sdp")
-_TIMES = ("latency", "heal")
+_PATHS = ("source", "sdp", "rtsp_certificate")
+_TIMES = ("latency", "heal", "rtsp_timeout")
 
 
 def _shown(value: object) -> str:

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 from receiver.daemon import config_file, plugins
 from receiver.daemon.config_file import ConfigFile, Settings
-from receiver.daemon.options import OPTIONS
+from receiver.daemon.options import NO_FEEDBACK, OPTIONS
 from receiver.daemon.values import Network, nearest
-from receiver.inputs.locations import FileSource, Source, UdpSource, parse_source, split_address
+from receiver.inputs.locations import FileSource, RtspSource, Source, UdpSource, parse_source, split_address
+from receiver.inputs.rtsp.tls import Trust
 from receiver.outputs.file_names import FileName
 from receiver.outputs.sink import OutputSettings
 from receiver.outputs.specs import NONE, SEGMENTED_KINDS, check_spec, for_stream
@@ -38,6 +39,8 @@ class InputConfig:
     allow: tuple[Network, ...]
     interface: str | None
     rtsp_transport: str
+    rtsp_timeout: float | None
+    rtsp_trust: Trust
     stream_number: int | None
 
 
@@ -76,6 +79,15 @@ def _check_scheme(text: str) -> None:
         raise InputError(f"there is no file {text}; to listen on that port, write udp://{address}")
 
 
+def _feedback(chosen: tuple[str, ...], source: Source) -> frozenset[FeedbackKind]:
+    """Some cameras stop without reports. A plain UDP sender may have no return path, and has never been sent any."""
+    if NO_FEEDBACK in chosen and len(set(chosen)) > 1:
+        raise InputError(f"feedback cannot be {NO_FEEDBACK} and something else too")
+    if not chosen and isinstance(source, RtspSource):
+        return frozenset({FeedbackKind.REPORTS})
+    return frozenset(FeedbackKind(kind) for kind in chosen if kind != NO_FEEDBACK)
+
+
 def input_config(chosen: Settings, name: str = DEFAULT_NAME) -> InputConfig:
     """From parsed settings; those left out take their defaults."""
     settings = _defaults() | chosen
@@ -83,7 +95,7 @@ def input_config(chosen: Settings, name: str = DEFAULT_NAME) -> InputConfig:
     source, description = parse_source(settings["input"], settings["sdp"])
     if settings["stream"] and not isinstance(source, FileSource):
         raise InputError(f"stream picks one of a capture's video streams, and {source} is not a capture")
-    feedback = frozenset(map(FeedbackKind, settings["feedback"]))
+    feedback = _feedback(settings["feedback"], source)
     if settings["feedback-to"] and not (feedback and isinstance(source, UdpSource)):
         raise InputError("feedback-to needs a udp:// or raw:// input, and feedback to say what to send")
     plugin = plugins.for_stream(settings["conceal"], source, settings["no-sandbox"])
@@ -109,6 +121,8 @@ def input_config(chosen: Settings, name: str = DEFAULT_NAME) -> InputConfig:
         allow=settings["allow"],
         interface=settings["interface"],
         rtsp_transport=settings["rtsp-transport"],
+        rtsp_timeout=settings["rtsp-timeout"],
+        rtsp_trust=settings["rtsp-certificate"] or Trust(),
         stream_number=settings["stream"],
     )
 

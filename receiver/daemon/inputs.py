@@ -8,9 +8,11 @@ from receiver.daemon.config import InputConfig
 from receiver.inputs.input import FileInput, LiveInput
 from receiver.inputs.locations import RtspSource, UdpSource
 from receiver.inputs.rtsp.client import RtspInput
+from receiver.inputs.rtsp.settings import RtspSettings
 from receiver.inputs.udp import NEXT_PORT, UdpInput
 from receiver.pipeline.offline import Pipeline
 from wire.errors import InputError
+from wire.rtcp import SourceDescription
 from wire.sdp import VideoDescription
 
 
@@ -19,11 +21,19 @@ def live_input(
     describe: Callable[[VideoDescription], None],
     on_play: Callable[[], None],
     on_refusal: Callable[[InputError], None] | None,
+    identity: SourceDescription,
 ) -> LiveInput:
     """The callbacks are as for `RtspInput`; plain UDP has no session to tell of."""
     match config.source:
         case RtspSource() as source:
-            return RtspInput(source, config.rtsp_transport, describe, on_play, on_refusal)
+            settings = RtspSettings(
+                transport=config.rtsp_transport,
+                timeout=config.rtsp_timeout,
+                trust=config.rtsp_trust,
+                sends_reports=bool(config.feedback),
+                identity=identity,
+            )
+            return RtspInput(source, settings, describe, on_play, on_refusal)
         case UdpSource() as source:
             return UdpInput(source, config.interface, _rtcp_port(config), config.feedback_to)
     raise ValueError(f"{config.source} is not live")

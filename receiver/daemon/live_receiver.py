@@ -16,7 +16,7 @@ from receiver.daemon.config import InputConfig
 from receiver.daemon.inputs import live_input
 from receiver.daemon.logs import without_logins
 from receiver.frame import Frame
-from receiver.packets.feedback import POLL_INTERVAL, Feedback, FeedbackKind
+from receiver.packets.feedback import POLL_INTERVAL, Feedback, FeedbackKind, new_identity
 from receiver.pipeline.live import LiveStream
 from receiver.pipeline.taps import NO_TAPS, Taps
 from receiver.stats import InputStatus, Stats
@@ -55,12 +55,13 @@ class LiveReceiver:
         self._ignored = ""
         self._cleanup = contextlib.AsyncExitStack()
         self._cleanup.push_async_callback(self._pipeline.close)  # its worker has been started
-        self._input = live_input(config, self._describe, self._count_session, on_refusal)
+        self._identity = new_identity()
+        self._input = live_input(config, self._describe, self._count_session, on_refusal, self._identity)
 
     async def start(self) -> None:
         """The port is claimed first, so that a fault shows at once and packets wait while the worker loads."""
         await self._input.open()
-        self._feedback = Feedback(self._pipeline, self._config.feedback, target=self._input.feedback_target)
+        self._feedback = Feedback(self._pipeline, self._config.feedback, self._input.feedback_target, self._identity)
         await self._pipeline.start()
         self._input.start(self._deliver)
         self._cleanup.push_async_callback(self._input.close)

@@ -6,12 +6,14 @@ import shlex
 from dataclasses import dataclass
 
 from receiver.daemon import plugins, values
+from receiver.inputs.rtsp.tls import Trust, read_trust
 from receiver.outputs.specs import check_spec
 from receiver.packets.feedback import FeedbackKind
 from receiver.settings import Conceal, PipelineSettings, Repair
 from receiver.web.settings import WebSettings
 from wire.errors import InputError
 
+NO_FEEDBACK = "none"
 _PIPELINE = PipelineSettings()
 _WEB = WebSettings()
 
@@ -57,6 +59,16 @@ def _output(value: object) -> str:
     return spec
 
 
+def _certificate(value: object) -> Trust:
+    return read_trust(values.path(value))
+
+
+def _rtsp_timeout(value: object) -> float:
+    if 0 < (seconds := values.duration(value)) < 1:
+        raise ValueError(f"must be 0 or at least 1s, not {value!r}")
+    return seconds
+
+
 def _stream_number(value: object) -> int:
     try:
         return values.whole(1, 1000)(value)
@@ -73,7 +85,7 @@ STREAM_OPTIONS = (
         "input",
         "SOURCE",
         values.path,
-        "udp://HOST:PORT, raw://HOST:PORT, rtsp://..., an SDP file, a pcap or pcapng capture, or an Annex B file; "
+        "udp://HOST:PORT, raw://HOST:PORT, rtsp[s]://..., an SDP file, a pcap or pcapng capture, or an Annex B file; "
         "- is standard input.",
     ),
     Option("sdp", "FILE", values.path, "The stream's SDP, for its payload type and parameter sets."),
@@ -108,11 +120,28 @@ STREAM_OPTIONS = (
     ),
     Option("heal", "TIME", values.heal, "How long a missing packet is of use; 0 is never.", f"{_PIPELINE.heal:g}s"),
     Option("playout", "TIME", values.playout, "Delay live frames this long, so that they leave evenly; 0 is off.", "0"),
-    _choice("feedback", tuple(FeedbackKind), "RTCP to send back; by default none.", many=True),
+    _choice(
+        "feedback",
+        (*FeedbackKind, NO_FEEDBACK),
+        "RTCP to send back; by default reports to an RTSP server, and none otherwise.",
+        many=True,
+    ),
     Option("feedback-to", "HOST:PORT", values.host_and_port, "For a sender that hears RTCP on a port of its own."),
     Option("allow", "NETWORK", values.network, "Take packets only from this address or network.", many=True),
     Option("interface", "NAME", values.text, "The network interface on which to join a multicast group."),
     _choice("rtsp-transport", ("auto", "udp", "tcp"), "auto tries UDP, then TCP.", "auto"),
+    Option(
+        "rtsp-timeout",
+        "TIME",
+        _rtsp_timeout,
+        "How long to keep an RTSP session without video; 0 is for ever. By default 60s, or 10s with no sign of life.",
+    ),
+    Option(
+        "rtsp-certificate",
+        "TRUST",
+        _certificate,
+        "For rtsps://, in place of the system's authorities: sha256:FINGERPRINT, FILE.pem, or any.",
+    ),
     Option("stream", "NUMBER", _stream_number, "Which of a capture's video streams to play; see --list-streams."),
     Option("frames", "N", values.whole(1, 10**12), "Stop after this many frames."),
     Option("report", "FILE.json", values.path, "Write a row for each frame, and the totals; - is standard output."),

@@ -15,6 +15,7 @@ from wire.errors import InputError
 from wire.urls import join_address, split_login
 
 RTSP_PORT = 554
+RTSPS_PORT = 322
 STANDARD_INPUT = "-"
 
 _URL = re.compile(r"([a-z][a-z0-9+.-]*)://(.*)", re.IGNORECASE | re.DOTALL)
@@ -46,6 +47,10 @@ class RtspSource:
     port: int
     url: str = field(repr=False)  # without the login, but some cameras take a password in the path or the query
     login: tuple[str, str] | None = field(default=None, repr=False)
+
+    @property
+    def is_secure(self) -> bool:
+        return self.url.startswith("rtsps:")
 
     def __str__(self) -> str:
         shown = re.split(r"[?=&]", self.url, maxsplit=1)[0]
@@ -93,15 +98,16 @@ def _udp_source(scheme: str, rest: str) -> UdpSource:
 
 
 def parse_rtsp_url(url: str) -> RtspSource:
+    scheme, port = ("rtsps", RTSPS_PORT) if url.lower().startswith("rtsps:") else ("rtsp", RTSP_PORT)
     credentials, rest = split_login(url.partition("://")[2])
     login = None
     if credentials is not None:
         user, _, password = credentials.partition(":")
         login = unquote(user), unquote(password)
-    address = split_address(re.split(r"[/?#]", rest, maxsplit=1)[0], RTSP_PORT)
+    address = split_address(re.split(r"[/?#]", rest, maxsplit=1)[0], port)
     if address is None or not all(address) or not (rest + (login[0] if login else "")).isprintable():
-        raise InputError("the input is not of the form rtsp://[USER:PASSWORD@]HOST[:PORT]/PATH")
-    return RtspSource(*address, f"rtsp://{rest.replace(' ', '%20')}", login)
+        raise InputError(f"the input is not of the form {scheme}://[USER:PASSWORD@]HOST[:PORT]/PATH")
+    return RtspSource(*address, f"{scheme}://{rest.replace(' ', '%20')}", login)
 
 
 def read_sdp(path: str) -> sdp.VideoDescription:
@@ -130,11 +136,11 @@ def parse_source(text: str, sdp_path: str | None = None) -> tuple[Source, sdp.Vi
     description = read_sdp(sdp_path) if sdp_path else None
     if url := _URL.fullmatch(text):
         scheme = url[1].lower()
-        if scheme == "rtsp":
+        if scheme in ("rtsp", "rtsps"):
             return parse_rtsp_url(text), description
         if scheme in ("udp", "rtp", "raw"):
             return _udp_source(scheme, url[2]), description
-        raise InputError(f"{scheme}:// is not supported: the input is udp://, raw://, rtsp:// or a file")
+        raise InputError(f"{scheme}:// is not supported: the input is udp://, raw://, rtsp://, rtsps:// or a file")
     if text == STANDARD_INPUT or not _is_sdp_file(Path(text)):
         return FileSource(text), description
     description = read_sdp(text)

@@ -1,7 +1,7 @@
 """What the receiver tells the sender: receiver reports, and requests for packets (NACK) and keyframes (PLI).
 
 Rules:
-- Nothing is sent unless asked for, so the default needs no return path.
+- Plain UDP is sent nothing unless the user asks, so it needs no return path. An RTSP session has one, and gets reports.
 - Every datagram is compound (RFC 4585, 3.1), since nobody negotiated reduced size.
 - It goes to where the source's sender reports come from; before the first, to where its RTP comes from (RFC 5761).
   A sender that listens elsewhere, as GStreamer's `udpsrc` does, needs a `target`.
@@ -58,15 +58,25 @@ class _LastReport(NamedTuple):
     on_rtcp_port: bool
 
 
+def new_identity() -> rtcp.SourceDescription:
+    return rtcp.SourceDescription(secrets.randbits(32), rtcp.random_cname())
+
+
 class Feedback:
     """Give it every datagram, and call `poll` every `POLL_INTERVAL` on the clock of their arrival times."""
 
-    def __init__(self, stream: Stream, kinds: Iterable[FeedbackKind] = (), target: Address | None = None) -> None:
+    def __init__(
+        self,
+        stream: Stream,
+        kinds: Iterable[FeedbackKind] = (),
+        target: Address | None = None,
+        identity: rtcp.SourceDescription | None = None,
+    ) -> None:
         self.kinds = frozenset(kinds)
         self.sent = dict.fromkeys(FeedbackKind, 0)  # datagrams, packets asked for, keyframes asked for
         self._stream = stream
         self._target = target
-        self._identity = rtcp.SourceDescription(secrets.randbits(32), rtcp.random_cname())
+        self._identity = identity or new_identity()
         self._media_ssrc: int | None = None
         self._media_source: Address | None = None
         self._heard = 0.0
@@ -78,16 +88,21 @@ class Feedback:
 
     def receive(self, datagram: Datagram, on_rtcp_port: bool = False) -> None:
         """RTP or RTCP, after the stream has had it. Never raises."""
-        if not self.kinds or (counts := self._stream.reception()) is None:
+        if not self.kinds:
             return
         if rtp.is_rtcp(datagram.payload):
-            self._receive_rtcp(datagram, counts.ssrc, on_rtcp_port)
-        elif not on_rtcp_port and datagram.payload[8:12] == counts.ssrc.to_bytes(4):
-            if counts.ssrc != self._media_ssrc:
-                self._media_ssrc = counts.ssrc
-                self._reported = (0, 0)
+            if counts := self._stream.reception():
+                self._receive_rtcp(datagram, counts.ssrc, on_rtcp_port)
+        elif not on_rtcp_port and self._follows(int.from_bytes(datagram.payload[8:12])):
             self._media_source = datagram.source
             self._heard = datagram.arrival
+
+    def _follows(self, ssrc: int) -> bool:
+        """The stream's counts are costly to gather, so they are asked for only when the SSRC is a new one."""
+        if ssrc != self._media_ssrc and (counts := self._stream.reception()) and counts.ssrc == ssrc:
+            self._media_ssrc = ssrc
+            self._reported = (0, 0)
+        return ssrc == self._media_ssrc
 
     def _receive_rtcp(self, datagram: Datagram, ssrc: int, on_rtcp_port: bool) -> None:
         if datagram.bad_fcs or datagram.sent_sum not in (None, word_sum(datagram.payload)):

@@ -7,6 +7,9 @@ import subprocess
 
 import pytest
 
+import rtpmend
+from tests.support import captures
+from tests.support.certificates import Certificate
 from tests.support.mediamtx import rtsp_server
 from tests.support.peers import program
 from tests.support.ports import free_port
@@ -23,7 +26,7 @@ def port():
 
 
 @contextlib.contextmanager
-def camera(folder, port, method, transport):
+def camera(folder, port, method, transport, more_settings=""):
     rtp_port, looped = free_port(), folder / "clip.mp4"
     settings = f"""
 rtpAddress: 127.0.0.1:{rtp_port}
@@ -32,6 +35,7 @@ authInternalUsers:
 - {{user: me, pass: "{PASSWORD}", permissions: [action: read]}}
 - {{user: feed, pass: feed, permissions: [action: publish]}}
 paths: {{all_others: {{}}}}
+{more_settings}
 """
     remux = "-v", "error", "-nostdin", "-r", "30", "-i", write_annex_b(folder), "-c", "copy", "-y", looped
     subprocess.run([program("ffmpeg"), *remux], check=True)
@@ -49,7 +53,7 @@ def plays_the_whole_clip(indexes):
 @pytest.mark.parametrize(("method", "transport"), [("basic", "tcp"), ("digest", "udp")])
 def test_logins_and_transports(tmp_path, port, method, transport):
     flags = "--output", tmp_path / "out.yuv", "--report", tmp_path / "r.json", "--http", "127.0.0.1:0"
-    flags += "--log-level", "debug", "--feedback", "reports"
+    flags += "--log-level", "debug"
     with (
         camera(tmp_path, port, method, transport) as server,
         Receiver("--input", f"rtsp://me:{PASSWORD}@127.0.0.1:{port}/live", *flags) as receiver,
@@ -75,6 +79,23 @@ def test_a_camera_that_starts_late_and_restarts(tmp_path, port):
     indexes = clip_indexes(tmp_path / "out.yuv")
     assert len(indexes) >= 70
     assert all(later == (earlier + 1) % 30 for earlier, later in itertools.pairwise(indexes[-5:-1]))
+
+
+def test_tls_with_a_pinned_certificate(tmp_path, port, patient):
+    own, tls_port = Certificate(tmp_path, "camera"), free_port()
+    settings = f"""
+rtspEncryption: optional
+rtspsAddress: 127.0.0.1:{tls_port}
+rtspServerCert: {own.path}
+rtspServerKey: {own.key_path}
+"""
+    url = f"rtsps://me:{PASSWORD}@127.0.0.1:{tls_port}/live"
+    with camera(tmp_path, port, "digest", "tcp", settings):
+        with pytest.raises(rtpmend.InputError, match=own.fingerprint.hex()):
+            next(rtpmend.frames(url, timeout=PATIENCE))
+        with contextlib.closing(rtpmend.frames(url, rtsp_certificate=own.path, timeout=PATIENCE)) as frames:
+            exact = next(frame for frame in frames if frame.state == "intact" and not frame.inherits_damage)
+    assert any(each.tobytes().startswith(exact.planes[0].tobytes()) for each in captures.clip()[1])
 
 
 def test_a_wrong_password_ends_a_single_stream(tmp_path, port):

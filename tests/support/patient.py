@@ -13,7 +13,8 @@ PATIENT_RTPMEND = [sys.executable, "-P", __file__]
 RECEIVING = {
     "receiver.pipeline.live.PATIENCE_SECONDS": NEVER,
     "receiver.packets.feedback.SOURCE_TIMEOUT": NEVER,
-    "receiver.inputs.rtsp.session.FIRST_PACKET_SECONDS": NEVER,
+    "receiver.inputs.rtsp.patience.UDP_SECONDS": NEVER,
+    "receiver.inputs.rtsp.patience.DEAD_SECONDS": NEVER,
     "receiver.pipeline.intake.IDLE_SECONDS": 5.0,  # it also ends a last picture whose marker is damaged
     "receiver.pipeline.live.CLOSE_SECONDS": NEVER,
     "receiver.pipeline.redo_budget.MAX_STALL_SECONDS": NEVER,

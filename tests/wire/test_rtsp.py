@@ -3,9 +3,8 @@ import random
 
 import pytest
 
-from receiver.inputs.rtsp.session import control_url
 from wire.errors import MalformedError, UnsupportedError
-from wire.rtsp import messages
+from wire.rtsp import messages, transport, urls
 from wire.rtsp.auth import Login
 from wire.rtsp.messages import Interleaved, Message, Parser
 from wire.rtsp.requests import Requests
@@ -81,17 +80,95 @@ def test_damaged_traffic_is_read_or_refused():
     assert items > 1000
 
 
+def frames(count):
+    chance = random.Random(1)
+    return [Interleaved(0, b"\x80\x60" + seq.to_bytes(6) + b"SSRC" + chance.randbytes(300)) for seq in range(count)]
+
+
+def read_in_pieces(data, size):
+    parser = Parser()
+    return [item for at in range(0, len(data), size) for item in parser.feed(data[at : at + size])]
+
+
+OK = b"RTSP/1.0 200 OK\r\nCSeq: 4\r\n\r\n"
+
+
+@pytest.mark.parametrize("size", [1, 100, 100_000])
 @pytest.mark.parametrize(
-    ("base", "control", "url"),
+    "stray",
     [
-        ("rtsp://c/a/", "trackID=1", "rtsp://c/a/trackID=1"),
-        ("rtsp://c/a?b=1", "track1", "rtsp://c/a?b=1/track1"),
-        ("rtsp://c/a", "*", "rtsp://c/a"),
-        ("rtsp://c/a", "RTSP://c/v", "RTSP://c/v"),
+        b"\x7f\x11\xc3\x80\x05",
+        b"$",
+        b"$$$",
+        b"$\0\xff\xff",
+        b"$\0\xff\xff\x80",
+        b"x$\1\2\0\x80",
+        b"RTSP/ or not\r\n\r\n",
+        random.Random(2).randbytes(3000),
+    ],
+    ids=range(8),
+)
+def test_stray_bytes_after_every_frame_cost_nothing(stray, size):
+    sent = frames(4)
+    data = OK + b"".join(messages.interleave(*frame) + stray for frame in sent) + OK
+    reply = Message(200, (("cseq", "4"),))
+    assert read_in_pieces(data, size) == [reply, *sent, reply]
+
+
+def test_a_frame_that_is_cut_short_is_dropped_and_takes_no_other_with_it():
+    sent = frames(4)
+    parts = [messages.interleave(*frame) for frame in sent]
+    parts[1] = parts[1][:100]
+    assert read_in_pieces(b"".join(parts), 10_000) == [sent[0], *sent[2:]]
+
+
+def test_stray_bytes_have_a_limit():
+    with pytest.raises(MalformedError, match="no longer RTSP"):
+        read_in_pieces(OK + b"x" * 2 * messages.MAX_STRAY_BYTES, 1 << 16)
+
+
+@pytest.mark.parametrize(
+    ("base", "of_session", "control", "url"),
+    [
+        ("", None, "trackID=1", "rtsp://c/live/trackID=1"),
+        ("rtsp://c/a/", "*", "trackID=1", "rtsp://c/a/trackID=1"),
+        ("rtsp://c/a?b=1", None, "track1", "rtsp://c/a?b=1/track1"),
+        ("rtsp://c/a", None, "*", "rtsp://c/a"),
+        ("rtsp://c/a", None, "RTSP://d/v", "RTSP://d/v"),
+        ("rtsp://c/a", None, "rtsps://d/v", "rtsps://d/v"),
+        ("rtsp://c/a/", "rtsp://c/media/7", "track1", "rtsp://c/media/7/track1"),
+        ("rtsp://c/a/", "rtsp://c/media/7", None, "rtsp://c/media/7"),
+        ("rtsp://c/a/", "b", "track1", "rtsp://c/a/track1"),
+        ("/a/", None, "track1", "rtsp://c/a/track1"),
+        ("//d/a/", None, "track1", "rtsp://d/a/track1"),
+        ("c/a/", None, "track1", "rtsp://c/a/track1"),
+        ("192.0.2.6:8554/", None, "track1", "rtsp://192.0.2.6:8554/track1"),
+        ("192.0.2.6/a", None, "track1", "rtsp://192.0.2.6/a/track1"),
+        ("cam:554/a", None, "track1", "rtsp://cam:554/a/track1"),
+        ("//[", None, "track1", "rtsp://c/live/track1"),
+        ("rtsp://c/a", None, "?ctype=video", "rtsp://c/a?ctype=video"),
+        ("rtsp://c/", None, "?ctype=video", "rtsp://c/?ctype=video"),
     ],
 )
-def test_control_urls(base, control, url):
-    assert control_url(base, control) == url
+def test_the_likeliest_url_of_a_track(base, of_session, control, url):
+    assert urls.Presentation("rtsp://c/live", base, of_session).track_urls(control)[0] == url
+
+
+@pytest.mark.parametrize(
+    ("header", "field", "value"),
+    [
+        ("RTP/AVP/TCP;unicast", "is_interleaved", True),
+        ("RTP/AVP/TCP;ssrc=22;interleaved=5", "channels", (5, 6)),
+        ("RTP/AVP;server_port=40000-40001,ssrc=FFFFCCCC", "server_ports", (40000, 40001)),
+        ("RTP/AVP;server_port=0-0", "server_ports", None),
+        ("RTP/AVP;ssrc=0x6f7c", "ssrcs", {0x6F7C}),
+        ("RTP/AVP;ssrc= 1234", "ssrcs", {0x1234, 1234}),
+        ("RTP/AVP;ssrc=00000000", "ssrcs", set()),
+        ("", "ssrcs", set()),
+    ],
+)
+def test_transports_as_cameras_write_them(header, field, value):
+    assert getattr(transport.read(header), field) == value
 
 
 def test_requests_are_numbered_and_carry_the_login_and_the_session():
@@ -104,4 +181,19 @@ def test_requests_are_numbered_and_carry_the_login_and_the_session():
     requests.join_session(Message(200, (("session", "42;timeout=60"),)))
     (second,) = Parser().feed(requests.build("RECORD", "rtsp://host/a"))
     assert (second.get("cseq"), second.get("session"), second.get("authorization")) == ("2", "42", "Basic bWU6c2VjcmV0")
-    assert not requests.is_answered_by(challenge)
+
+
+def test_a_wrong_cseq_answers_but_a_late_or_repeated_reply_does_not():
+    def answers(cseq, body=b""):
+        return requests.is_answered_by(Message(200, (("cseq", cseq),), body))
+
+    requests = Requests(None)
+    requests.build("OPTIONS", "*")
+    assert answers("1")
+    requests.build("DESCRIBE", "*")
+    assert not answers("1")
+    assert answers("1", b"v=0")
+    requests.build("OPTIONS", "*")
+    requests.build("OPTIONS", "*")
+    assert not answers("3")
+    assert answers("0")

@@ -5,176 +5,216 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import re
-import secrets
-import socket
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Mapping
 from http import HTTPStatus
 from typing import NoReturn
-from urllib.parse import urljoin
 
-from receiver.inputs import sockets
 from receiver.inputs.input import Deliver
 from receiver.inputs.locations import RtspSource
-from receiver.inputs.rtsp.connection import REPLY_SECONDS, Connection, LoginError
-from receiver.inputs.sockets import SocketReader
-from wire import rtcp, sdp
-from wire.datagram import Address, Datagram
-from wire.errors import InputError
-from wire.rtsp import messages
+from receiver.inputs.rtsp.connection import Connection, accepted, complaint, connect
+from receiver.inputs.rtsp.errors import RedirectedError, RefusedError, TransportRefusedError, UdpBlockedError
+from receiver.inputs.rtsp.patience import Patience, Silence
+from receiver.inputs.rtsp.settings import CameraHabits, RtspSettings
+from receiver.inputs.rtsp.track import Track
+from wire import sdp
+from wire.errors import InputError, UnsupportedError
+from wire.rtsp import messages, transport, urls
 from wire.rtsp.messages import Interleaved, Message
 
-FIRST_PACKET_SECONDS = 4.0  # before UDP is taken to be blocked
-SILENCE_SECONDS = 10.0
 DEFAULT_SESSION_TIMEOUT = 60
-_CHECK_SECONDS = 0.5
+_CHECK_SECONDS = 0.25
+_SESSION_NOT_FOUND = 454
 _UNSUPPORTED_TRANSPORT = 461
-
-
-class UdpBlockedError(InputError):
-    pass
-
-
-class RedirectedError(Exception):
-    def __init__(self, location: str) -> None:
-        self.location = location
-
-
-def control_url(base: str, control: str | None) -> str:
-    """Cameras expect a relative control to be appended, query and all, and not resolved as RFC 2326, C.1.1 says."""
-    if not control or control == "*":
-        return base
-    if control.lower().startswith("rtsp://"):
-        return control
-    return f"{base.removesuffix('/')}/{control.removeprefix('/')}"
-
-
-def _pair(text: str | None, highest: int) -> tuple[int, int] | None:
-    if not (match := re.fullmatch(r"([0-9]{1,5})(?:-([0-9]{1,5}))?", text or "")):
-        return None
-    pair = int(match[1]), int(match[2] or int(match[1]) + 1)
-    return pair if max(pair) <= highest else None
-
-
-def _accepted(method: str, reply: Message) -> Message:
-    """The server's own words are left out, since they may repeat the URL."""
-    status = reply.status or 0
-    if 200 <= status < 300:
-        return reply
-    phrase = next((f" {known.phrase}" for known in HTTPStatus if known == status and status < 450), "")
-    raise (LoginError if status == HTTPStatus.FORBIDDEN else InputError)(f"{method} was answered {status}{phrase}")
+# With these, no other reading of the URL can help.
+_NOT_THE_URL = (HTTPStatus.FORBIDDEN, 453, _UNSUPPORTED_TRANSPORT, HTTPStatus.SERVICE_UNAVAILABLE)
 
 
 class Session:
-    def __init__(self, source: RtspSource, over_tcp: bool, deliver: Deliver) -> None:
-        self.packets = 0
+    """Use it in a `with`. `set_up`, `play` and `watch` follow each other, and raise InputError, OSError or
+    RedirectedError."""
+
+    def __init__(self, source: RtspSource, over_tcp: bool, settings: RtspSettings, habits: CameraHabits) -> None:
+        self.over_tcp = over_tcp
+        self.is_playing = False
+        self.tracks: list[Track] = []  # the video's is first
         self._source = source
-        self._over_tcp = over_tcp
-        self._deliver = deliver
-        self._connection = Connection(source.login, self._on_interleaved)
-        self._server: Address = ("", 0)
-        self._senders: set[str] = set()
-        self._channels = (0, 1)
-        self._server_ports: tuple[int, int] | None = None
-        self._sockets: list[socket.socket] = []
+        self._settings = settings
+        self._habits = habits
+        self._patience = Patience(settings.timeout)
+        self._lifetime = DEFAULT_SESSION_TIMEOUT  # seconds for which the server keeps a session that says nothing
+        self._no_video = Silence()
+        self._no_media = Silence()  # on any track, with RTCP
+        self._no_sign = Silence()  # replies count too
         self._cleanup = contextlib.ExitStack()
 
-    async def run(self, describe: Callable[[sdp.VideoDescription], None], on_play: Callable[[], None]) -> NoReturn:
-        """Ends with the reason: InputError, OSError or RedirectedError."""
-        connection = self._connection
-        source = self._source
-        with self._cleanup:
-            async with asyncio.timeout(REPLY_SECONDS):
-                await asyncio.get_running_loop().create_connection(lambda: connection, source.host, source.port)
-            self._cleanup.callback(connection.transport.close)
-            self._server = (connection.transport.get_extra_info("peername") or (source.host, source.port))[:2]
-            methods = (await connection.request("OPTIONS", source.url)).get("public")
-            description, base = await self._describe()
-            describe(description)
-            timeout = await self._set_up(control_url(base, description.control))
-            url = control_url(base, description.session_control)
-            self._cleanup.callback(connection.send, "TEARDOWN", url)
-            _accepted("PLAY", await connection.request("PLAY", url, {"Range": "npt=0.000-"}))
-            on_play()
-            await self._keep_alive("GET_PARAMETER" if "GET_PARAMETER" in methods else "OPTIONS", url, timeout)
+    def __enter__(self) -> Session:
+        return self
 
-    async def _describe(self) -> tuple[sdp.VideoDescription, str]:
+    def __exit__(self, *_: object) -> None:
+        self._cleanup.close()
+
+    @property
+    def packets(self) -> int:
+        """Of video."""
+        return self.tracks[0].packets if self.tracks else 0
+
+    async def set_up(self, describe: Callable[[sdp.VideoDescription], None], deliver: Deliver) -> None:
+        async with asyncio.timeout(self._patience.for_connecting):
+            self._connection: Connection = await connect(self._source, self._settings.trust, self._on_interleaved)
+        self._cleanup.callback(self._connection.close)
+        self._cleanup.callback(self._tear_down)
+        options = await self._connection.request("OPTIONS", self._source.url, self._patience.when_dead)
+        self._keep_alive_method = "GET_PARAMETER" if "GET_PARAMETER" in options.get("public") else "OPTIONS"
+        description = await self._describe()
+        describe(description)
+        await self._add_track(description.control, description.payload_types, deliver)
+
+    async def _describe(self) -> sdp.VideoDescription:
         url = self._source.url
-        reply = await self._connection.request("DESCRIBE", url, {"Accept": "application/sdp"})
-        if 300 <= (reply.status or 0) < 400 and reply.get("location"):
-            raise RedirectedError(reply.get("location"))
-        description = sdp.read(_accepted("DESCRIBE", reply).body)
+        reply = await self._connection.request(
+            "DESCRIBE", url, self._patience.when_alive, {"Accept": "application/sdp"}
+        )
+        body = accepted("DESCRIBE", reply).body
+        if self._source.is_secure:  # MediaMTX offers SRTP there, and gives plain RTP inside TLS to those who ask
+            body = body.replace(b" RTP/SAVP ", b" RTP/AVP ")
+        description = sdp.read(body)
+        base = reply.get("content-base") or reply.get("content-location")
+        self._presentation = urls.Presentation(url, base, description.session_control)
+        self._url = self._presentation.session_urls()[0]
+        return description
+
+    async def _request_at_any(
+        self, method: str, readings: list[str], headers: Mapping[str, str]
+    ) -> tuple[Message, str]:
+        """The first reply that does not refuse its URL, or else the first of all; with that URL."""
+        refusals: list[tuple[Message, str]] = []
+        for url in self._habits.in_order(readings):
+            try:
+                reply = await self._connection.request(method, url, self._patience.when_alive, headers)
+            except (ConnectionError, RefusedError):
+                if refusals:  # the server has hung up over the first, which is the one to tell of
+                    break
+                raise
+            if reply.is_success or reply.status in _NOT_THE_URL:
+                return reply, url
+            self._habits.note_refusal(url)
+            refusals.append((reply, url))
+        return refusals[0]
+
+    async def _add_track(self, control: str | None, payload_types: frozenset[int], deliver: Deliver) -> Track:
+        track = Track(len(self.tracks), self._connection, self._settings.identity, deliver)
+        self._cleanup.callback(track.close)
+        offer = {"Transport": track.offer(self.over_tcp)}
         try:
-            base = urljoin(url, reply.get("content-base") or reply.get("content-location"))
-        except ValueError:
-            base = url
-        return description, base
+            reply, self._track_url = await self._request_at_any("SETUP", self._presentation.track_urls(control), offer)
+        except RedirectedError as redirect:
+            raise RedirectedError(urls.without_control(redirect.location, control)) from None
+        except ConnectionError:
+            raise TransportRefusedError("the server closed the connection at SETUP", is_certain=False) from None
+        if reply.status == _UNSUPPORTED_TRANSPORT:
+            name = "TCP" if self.over_tcp else "UDP"
+            raise TransportRefusedError(f"the server does not send over {name}", is_certain=True)
+        if not reply.is_success:
+            raise TransportRefusedError(complaint("SETUP", reply), is_certain=False)
+        self._connection.requests.join_session(reply)
+        agreed = transport.read(reply.get("transport"))
+        if agreed.is_srtp:
+            raise UnsupportedError("the server sends only SRTP, which is not supported")
+        track.start(agreed, payload_types, waits_for_ssrc=not self._habits.names_wrong_ssrc)
+        self.tracks.append(track)
+        self.over_tcp = track.channels is not None
+        if timeout := re.fullmatch(r"[0-9]{1,6}", messages.parameters(reply.get("session")).get("timeout", "")):
+            self._lifetime = min(int(timeout[0]) or self._lifetime, self._lifetime)
+        return track
 
-    async def _set_up(self, url: str) -> int:
-        """Returns the seconds for which the server keeps a silent session."""
-        wanted = "RTP/AVP/TCP;unicast;interleaved=0-1"
-        if not self._over_tcp:
-            self._sockets = sockets.bind_pair(self._connection.transport.get_extra_info("sockname"))
-            for sock in self._sockets:
-                self._cleanup.enter_context(sock)
-            wanted = "RTP/AVP;unicast;client_port=" + "-".join(str(sock.getsockname()[1]) for sock in self._sockets)
-        reply = await self._connection.request("SETUP", url, {"Transport": wanted})
-        if not self._over_tcp and reply.status in (_UNSUPPORTED_TRANSPORT, HTTPStatus.BAD_REQUEST):
-            raise UdpBlockedError("the server does not send over UDP")
-        self._connection.requests.join_session(_accepted("SETUP", reply))
-        transport = messages.parameters(reply.get("transport"))
-        if "interleaved" in transport:
-            self._over_tcp = True
-            self._channels = _pair(transport["interleaved"], 0xFF) or self._channels
-        self._senders = {self._server[0], transport.get("source", "")}
-        self._server_ports = _pair(transport.get("server_port"), 0xFFFF)
-        identity = rtcp.SourceDescription(secrets.randbits(32), rtcp.random_cname())
-        for sock, on_rtcp_port in zip(self._sockets, (False, True), strict=False):
-            self._cleanup.callback(SocketReader(sock, self._on_datagram, on_rtcp_port).stop)
-            # An empty report opens the way back through a NAT or firewall. It too needs a CNAME (RFC 3550, 6.1).
-            self._send_udp(rtcp.build(rtcp.ReceiverReport(identity.ssrc), identity), on_rtcp_port)
-        timeout = re.fullmatch(r"[0-9]{1,6}", messages.parameters(reply.get("session")).get("timeout", ""))
-        return (timeout and int(timeout[0])) or DEFAULT_SESSION_TIMEOUT
-
-    async def _keep_alive(self, method: str, url: str, lifetime: int) -> NoReturn:
-        ended = self._connection.ended
-        packets = 0
-        heard = asked = time.monotonic()
-        while not (await asyncio.wait([ended], timeout=_CHECK_SECONDS))[0]:
-            now = time.monotonic()
-            if self.packets != packets:
-                heard = now
-                packets = self.packets
-            if not packets and not self._over_tcp and now - heard > FIRST_PACKET_SECONDS:
-                raise UdpBlockedError("no packet came over UDP, which a firewall may be blocking")
-            if now - heard > SILENCE_SECONDS:
-                raise TimeoutError(f"no packet for {SILENCE_SECONDS:g} s")
-            if now - asked >= min(lifetime, DEFAULT_SESSION_TIMEOUT) / 3:
-                asked = now
-                # Some cameras never answer while they play; the packets tell whether the session lives.
-                with contextlib.suppress(TimeoutError):
-                    await self._connection.request(method, url)
-        raise ended.result()
-
-    def _on_datagram(self, datagram: Datagram, on_rtcp_port: bool) -> None:
-        if datagram.source and datagram.source[0] in self._senders:
-            if not on_rtcp_port:
-                self.packets += 1
-            self._deliver(datagram, on_rtcp_port)
+    def _tear_down(self) -> None:
+        if self.tracks:
+            self._habits.names_wrong_ssrc |= self.tracks[0].ssrc_filter.is_misnamed
+            self._connection.send("TEARDOWN", self._url)
 
     def _on_interleaved(self, packet: Interleaved) -> None:
-        if packet.channel in self._channels:
-            on_rtcp_port = packet.channel != self._channels[0]
-            if not on_rtcp_port:
-                self.packets += 1
-            self._deliver(Datagram(packet.payload, time.monotonic(), None, self._server), on_rtcp_port)
+        for track in self.tracks:
+            if track.take_interleaved(packet):
+                return
 
-    def _send_udp(self, payload: bytes, to_rtcp_port: bool) -> None:
-        if self._server_ports and self._sockets:
-            sockets.send(self._sockets[to_rtcp_port], payload, (self._server[0], self._server_ports[to_rtcp_port]))
+    async def play(self) -> None:
+        readings = self._presentation.session_urls()
+        if len(self.tracks) == 1 and self._track_url not in readings:  # for a server with no aggregate control
+            readings.append(self._track_url)
+        reply, self._url = await self._request_at_any("PLAY", readings, {"Range": "npt=0.000-"})
+        first_seqs = re.findall(r"\bseq=([0-9]{1,5})\b", accepted("PLAY", reply).get("rtp-info"))
+        if len(first_seqs) == len(self.tracks):  # the tracks' URLs there are too often wrong to go by
+            self.tracks[0].ssrc_filter.announce(int(first_seqs[0]))
+        self.is_playing = True
+
+    async def watch(self, may_use_tcp: Callable[[], Awaitable[bool]] | None) -> NoReturn:
+        """Until the session ends. `may_use_tcp` is asked once, if nothing at all comes over UDP."""
+        video = self.tracks[0]
+        ended = self._connection.ended
+        now = time.monotonic()
+        self._cleanup.callback(asyncio.create_task(self._keep_alive()).cancel)
+        while not (await asyncio.wait([ended], timeout=_CHECK_SECONDS))[0]:
+            before, now = now, time.monotonic()
+            elapsed = min(now - before, 2 * _CHECK_SECONDS)  # a stall of ours is not the camera's silence
+            for track in self.tracks:
+                track.advance(now, self._settings.sends_reports)
+            media = sum(track.packets + track.reports for track in self.tracks)
+            self._no_video.update(video.packets, elapsed)
+            self._no_media.update(media, elapsed)
+            self._no_sign.update(media + self._connection.messages, elapsed)
+            if may_use_tcp and not (media or self.over_tcp) and self._no_video.seconds > self._patience.for_udp:
+                if await may_use_tcp() and not video.packets:
+                    raise UdpBlockedError("no packet came over UDP, which a firewall may be blocking")
+                may_use_tcp = None
+            else:
+                self._check_silence()
+        raise ended.result()
+
+    def _check_silence(self) -> None:
+        patience = self._patience
+        hint = "" if self.packets or self.over_tcp else " over UDP, which a firewall may be blocking"
+        if self.tracks[0].has_left and self._no_video.seconds > patience.before_asking:
+            raise ConnectionError("the server has ended the stream")
+        if self._no_video.seconds > patience.when_alive:
+            raise TimeoutError(f"no video for {patience.when_alive:g} s{hint}")
+        if self._no_sign.seconds > patience.when_dead:
+            raise TimeoutError(f"no packet and no reply for {patience.when_dead:g} s")
+
+    async def _keep_alive(self) -> None:
+        interval = self._lifetime / 3
+        asked = time.monotonic()
+        was_answered = True
+        while True:
+            await asyncio.sleep(_CHECK_SECONDS)
+            waited = time.monotonic() - asked
+            if waited < interval and min(waited, self._no_sign.seconds) < self._patience.before_asking:
+                continue
+            asked = time.monotonic()
+            needs_answer = not was_answered and self._no_sign.seconds >= self._patience.before_asking
+            method = "OPTIONS" if needs_answer else self._keep_alive_method
+            try:
+                await self._ask(method, min(interval, self._patience.before_asking))
+                was_answered = True
+            except TimeoutError:  # some cameras never answer while they play
+                was_answered = False
+            except (InputError, OSError, RedirectedError) as error:
+                self._connection.end(error)
+                return
+
+    async def _ask(self, method: str, wait: float) -> None:
+        """A camera may refuse a method that it has listed. While its packets come, no refusal ends the session."""
+        try:
+            reply = await self._connection.request(method, self._url, wait)
+        except RefusedError:
+            self._keep_alive_method = "OPTIONS"
+            return
+        if reply.status == _SESSION_NOT_FOUND and self._no_media.seconds >= self._patience.before_asking:
+            raise ConnectionError("the server has forgotten the session")
+        if not reply.is_success:
+            self._keep_alive_method = "OPTIONS"
 
     def send_rtcp(self, payload: bytes) -> None:
-        if not self._over_tcp:
-            self._send_udp(payload, to_rtcp_port=True)
-        elif self._connection.requests.session:
-            self._connection.write(messages.interleave(self._channels[1], payload))
+        """About the video."""
+        if self.tracks:
+            self.tracks[0].send_rtcp(payload)
