@@ -13,7 +13,7 @@ import time
 from collections.abc import AsyncIterator, Callable
 from enum import StrEnum
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import asyncio_dgram
 import av
@@ -59,6 +59,14 @@ class SentPicture(NamedTuple):
     rtp_timestamp: int
     keyframe: bool
     image: av.VideoFrame | None  # what was encoded; None when copying
+
+
+class Outlet(Protocol):
+    """Where the packets go."""
+
+    target: Target
+
+    async def send(self, data: bytes, address: SocketAddress | None = None) -> None: ...
 
 
 class _Socket:
@@ -122,6 +130,16 @@ class Sender:
         self._fec: fec.Encoder | None = None
         self.set_fec(fec_share)
 
+    def now(self) -> float:
+        """The steady clock by which the pictures are paced."""
+        return time.monotonic()
+
+    def _wall(self) -> float:
+        return time.time()
+
+    async def _sleep(self, seconds: float) -> None:
+        await asyncio.sleep(seconds)
+
     def set_fec(self, share: float) -> None:
         self._fec = fec.Encoder(self._packetizer.ssrc, share) if share else None
 
@@ -140,20 +158,20 @@ class Sender:
             async with self._connected() as socket:
                 if self._on_description:
                     self._on_description(self._describe(first, socket.target))
-                await asyncio.sleep(self._start_delay)
-                self._origin = time.monotonic()
+                await self._sleep(self._start_delay)
+                self._origin = self.now()
                 await self._send(first, socket)
                 async for picture in rest:
                     await self._wait_for(picture)
                     await self._send(picture, socket)
                 if self._fec:
                     await self._send_repairs(self._fec.poll(math.inf), socket)
-                await asyncio.sleep(LINGER)
+                await self._sleep(LINGER)
                 if self.counts.resent:
-                    await asyncio.sleep(LINGER_FOR_HEALING - LINGER)
+                    await self._sleep(LINGER_FOR_HEALING - LINGER)
 
     @contextlib.asynccontextmanager
-    async def _connected(self) -> AsyncIterator[_Socket]:
+    async def _connected(self) -> AsyncIterator[Outlet]:
         target = await Target.resolve(self._target_name, self._resolve_timeout)
         stream = await asyncio_dgram.from_socket(network.udp_socket(target.family))
         socket = _Socket(stream, target)
@@ -185,18 +203,18 @@ class Sender:
         )
 
     async def _wait_for(self, picture: Picture) -> None:
-        late = time.monotonic() - self._origin - picture.due / rtp.CLOCK_RATE
+        late = self.now() - self._origin - picture.due / rtp.CLOCK_RATE
         if self._source.is_live:
             self._origin += late
         elif late < 0:
-            await asyncio.sleep(-late)
+            await self._sleep(-late)
         elif late > MAX_LATENESS:
             self._origin += late
             if not self._warned_late:
                 self._warned_late = True
                 log.warning("falling behind real time; a faster --preset or a smaller --size would help")
 
-    async def _send(self, picture: Picture, socket: _Socket) -> None:
+    async def _send(self, picture: Picture, socket: Outlet) -> None:
         counts = self.counts
         timestamp = (self._first_timestamp + picture.ticks) % rtp.TIMESTAMP_MODULUS
         if self._on_picture:
@@ -205,44 +223,44 @@ class Sender:
         burst = burst_size(len(packets), picture.rate)
         for index, packet in enumerate(packets):
             if index and index % burst == 0:
-                await asyncio.sleep(BURST_INTERVAL)
-            self._control.remember(packet, time.monotonic())
+                await self._sleep(BURST_INTERVAL)
+            self._control.remember(packet, self.now())
             await socket.send(packet)
             counts.packets += 1
             counts.sent_bytes += len(packet)
             if self._fec:
-                repairs = self._fec.add(packet, time.monotonic(), tagged=self._packetizer.tagged)
+                repairs = self._fec.add(packet, self.now(), tagged=self._packetizer.tagged)
                 await self._send_repairs(repairs, socket)
         counts.pictures += 1
         if picture.keyframe:
             counts.keyframes += 1
-        if time.monotonic() >= self._report_due:
+        if self.now() >= self._report_due:
             await self._report(socket)
 
-    async def _send_repairs(self, repairs: list[bytes], socket: _Socket) -> None:
+    async def _send_repairs(self, repairs: list[bytes], socket: Outlet) -> None:
         for repair in repairs:
             await socket.send(repair)
             self.counts.repairs += 1
 
-    async def _protect_pauses(self, socket: _Socket) -> None:
+    async def _protect_pauses(self, socket: Outlet) -> None:
         while True:
-            await asyncio.sleep(MIN_PAUSE / 2)
+            await self._sleep(MIN_PAUSE / 2)
             if self._fec:
-                await self._send_repairs(self._fec.poll(time.monotonic()), socket)
+                await self._send_repairs(self._fec.poll(self.now()), socket)
 
-    async def _report(self, socket: _Socket, leaving: bool = False) -> None:
+    async def _report(self, socket: Outlet, leaving: bool = False) -> None:
         if self._rtcp_port == RtcpPort.OFF:
             return
-        now = time.monotonic()
+        now = self.now()
         self._report_due = now + REPORT_INTERVAL * random.uniform(0.5, 1.5)  # RFC 3550, 6.3.1
         timestamp = self._first_timestamp + round((now - self._origin) * rtp.CLOCK_RATE)
         address = socket.target.next_port() if self._rtcp_port == RtcpPort.NEXT else None
-        await socket.send(self._control.report(time.time(), timestamp, leaving), address)
+        await socket.send(self._control.report(self._wall(), timestamp, leaving), address)
 
     async def _answer(self, socket: _Socket) -> None:
         """A request may come from anywhere, as in multicast, but must name our SSRC; answers go only to the target."""
         while True:
             data = await socket.receive()
             if self._rtcp_port != RtcpPort.OFF:
-                for packet in self._control.receive(data, time.monotonic(), time.time()):
+                for packet in self._control.receive(data, self.now(), self._wall()):
                     await socket.send(packet)

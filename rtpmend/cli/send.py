@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import logging
 import os
 import re
-import time
+from collections.abc import Callable
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from typing import Any
 import click
 
 from receiver.daemon.progress import progress_bar
-from rtpmend.cli import running
+from rtpmend.cli import running, send_capture
 from rtpmend.cli.parameters import (
     BITRATE,
     FILE,
@@ -26,11 +27,13 @@ from rtpmend.cli.parameters import (
     resolve_timeout_option,
 )
 from sender import encoder
+from sender.capture import CaptureSender
 from sender.control import SenderCounts
 from sender.encoder import EncoderSettings
 from sender.sender import RtcpPort, Sender, SentPicture
 from sender.source import Source, frame_count
 from wire import packetizer, sdp
+from wire.capture.writer import DEFAULT_TARGET
 from wire.datagram import Address
 from wire.errors import InputError
 from wire.fec.packet import MAX_MEDIA_BYTES
@@ -91,7 +94,9 @@ def _summary(counts: SenderCounts, seconds: float) -> str:
 
 @click.command("send")
 @click.argument("file")
-@click.option("--to", type=TARGET, required=True, help="Where to send.")
+@click.option("--to", type=TARGET, help="Where to send; with --output, only the address in the capture.")
+@click.option("--output", "-o", type=FILE, help="Write a pcap capture in place of sending; - is standard output.")
+@click.option("--overwrite", is_flag=True, help="Replace --output if it exists.")
 @click.option("--frames", type=click.IntRange(min=1), metavar="N", help="Stop after this many.")
 @click.option("--loop", is_flag=True, help="Start again at the end; timestamps and sequence numbers run on.")
 @click.option("--copy", is_flag=True, help="Pass the source's H.264 or H.265 through without encoding.")
@@ -131,7 +136,9 @@ def _summary(counts: SenderCounts, seconds: float) -> str:
 @resolve_timeout_option
 def command(
     file: str,
-    to: Address,
+    to: Address | None,
+    output: Path | None,
+    overwrite: bool,
     frames: int | None,
     loop: bool,
     copy: bool,
@@ -150,7 +157,7 @@ def command(
     resolve_timeout: float,
     **encoding: Any,
 ) -> None:
-    """Send video as H.264 or H.265 over RTP, in real time.
+    """Send video as H.264 or H.265 over RTP, in real time, or write that as a capture.
 
     FILE is a file or URL, a camera such as /dev/video0, `lavfi:GRAPH`, `-` for standard input, or `scene` for a
     generated one.
@@ -159,7 +166,11 @@ def command(
       rtpmend send scene --to 127.0.0.1:5004
       rtpmend send clip.mp4 --to receiver:5004 --loop --bitrate 2M
       rtpmend send clip.mp4 --to [::1]:5004 --copy --sdp clip.sdp
+      rtpmend send clip.mp4 --output clip.pcap
     """
+    if to is None and output is None:
+        raise click.UsageError("Missing option '--to', or '--output' for a capture.")
+    target = to or DEFAULT_TARGET
     running.start()
     encoding = {name: value for name, value in encoding.items() if value is not None}
     if copy and (unusable := next(iter(encoding), "size" if size else None)):
@@ -174,21 +185,29 @@ def command(
     if fec and packet_size > MAX_MEDIA_BYTES:
         raise InputError(f"--fec needs a --packet-size of at most {MAX_MEDIA_BYTES}, not {packet_size}")
     _check_replaceable(sdp_path)
+    if output:
+        send_capture.check(source, output, overwrite, sdp_path)
     first = latest = 0.0
 
     def describe(text: str) -> None:
-        _write_description(sdp_path, text)
-        log.info("sending %s to %s", source, join_address(to))
+        if sdp_path != output:  # both may be standard output
+            _write_description(sdp_path, text)
+        if not output:
+            log.info("sending %s to %s", source, join_address(target))
 
     def on_picture(picture: SentPicture) -> None:
         nonlocal first, latest
-        latest = time.monotonic()
-        first = first or latest
+        latest = sender.now()
+        if not picture.index:
+            first = latest
         show(picture.index, _summary(sender.counts, latest - first))
 
-    sender = Sender(
+    new_sender: Callable[..., Sender] = (
+        functools.partial(CaptureSender, send_capture.opener(output)) if output else Sender
+    )
+    sender = new_sender(
         source,
-        to,
+        target,
         settings,
         packets,
         fec_share=fec,
@@ -200,4 +219,4 @@ def command(
     )
     with progress_bar(frame_count(source)) as show:
         running.run_until_signal(sender.run())
-    log.info("sent %s", _summary(sender.counts, latest - first))
+    log.info("%s %s", "wrote" if output else "sent", _summary(sender.counts, latest - first))
