@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from receiver.clock import Stamp
+from wire.orientation import Orientation
 
 
 class FrameState(StrEnum):
@@ -52,6 +53,8 @@ class Frame:
     matrix: int = 2  # matrix_coefficients (H.273); 2 is "not stated"
     codec: str = "h264"  # FFmpeg's name for what it came as: h264 or hevc
     time_of_day: float | None = None  # Unix seconds; None for a file that has no clock
+    rotation: int = 0  # degrees clockwise that make it upright; `planes` and `macroblocks` are as they were coded
+    mirrored: bool = False  # after that turn, left and right are to be swapped
     _stamp: Stamp | None = field(default=None, repr=False, compare=False)  # for the outputs, to place sound by
 
     @property
@@ -69,6 +72,10 @@ class Frame:
     def detached(self) -> Frame:
         """A frame that may be kept. The frames that repeat one picture share read-only arrays, and need no copy."""
         return self if is_shared(self) else copied(self)
+
+
+def orientation_of(frame: Frame) -> Orientation:
+    return Orientation(frame.rotation, frame.mirrored)
 
 
 def shared_array(array: NDArray[Any]) -> NDArray[Any]:

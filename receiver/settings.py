@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from enum import StrEnum
 
+from wire.orientation import OrientationExtension
 from wire.sdp import RecoveryTypes
 
 
@@ -53,6 +54,7 @@ class PipelineSettings:
     payload_types: frozenset[int] = frozenset()  # H.264's, from an SDP; empty means "find out"
     recovery_types: RecoveryTypes = field(default_factory=RecoveryTypes)  # from an SDP; the others are found out
     parameter_sets: tuple[bytes, ...] = ()  # NAL units from an SDP
+    orientation_extensions: tuple[OrientationExtension, ...] = ()  # from an SDP
 
     @property
     def conceal_name(self) -> str:

@@ -84,12 +84,13 @@ def _file_frames(config: configuration.InputConfig, source: FileSource) -> Gener
         warnings.warn(warning, stacklevel=2)
 
 
-def to_rgb(frame: Frame) -> NDArray[np.uint8]:
-    """A new array of shape (height, width, 3)."""
-    from receiver.outputs.pictures import convert
+def to_rgb(frame: Frame, *, upright: bool = False) -> NDArray[np.uint8]:
+    """A new array of shape (height, width, 3). `upright` applies the frame's `rotation` and `mirrored`."""
+    from receiver.outputs.pictures import convert, turned
 
     picture = convert(frame, frame.width, frame.height, "rgb24", full_range=True)
-    return np.array(picture.to_ndarray(), np.uint8)
+    samples = picture.to_ndarray()
+    return np.array(turned(samples, frame) if upright else samples, np.uint8, order="C")
 
 
 def _whole_blocks(luma: Plane) -> Plane:

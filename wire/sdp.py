@@ -10,7 +10,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from wire import rtp, tag
+from wire import orientation, rtp, tag
 from wire.codecs import H264, H265
 from wire.errors import MalformedError, UnsupportedError
 from wire.h265 import nal as h265
@@ -53,6 +53,7 @@ class VideoDescription:
     control: str | None = None  # RTSP's URL for the video
     session_control: str | None = None
     recovery_types: RecoveryTypes = RecoveryTypes()
+    orientation_extensions: tuple[orientation.OrientationExtension, ...] = ()
     warnings: tuple[str, ...] = field(default=(), compare=False)
 
 
@@ -203,6 +204,7 @@ def _read_video(session: _Section, section: _Section, needed_names: Sequence[str
         control=section.first("control"),
         session_control=session.first("control"),
         recovery_types=_recovery_types(names, formats),
+        orientation_extensions=orientation.from_extmaps(section.values("extmap") + session.values("extmap")),
         warnings=tuple(warnings),
     )
 

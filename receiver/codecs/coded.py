@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from receiver.packets.packet import Flips
+from wire.orientation import UPRIGHT, Orientation
 
 
 class Span(NamedTuple):
@@ -96,6 +97,7 @@ class CodedPicture:
     timestamps_hold: bool = True  # this sender's timestamps have agreed with its slice headers
     first_seq: int = 0  # of its slices' packets, unwrapped
     last_seq: int = 0
+    orientation: Orientation = UPRIGHT
 
     @property
     def is_identified(self) -> bool:

@@ -12,7 +12,7 @@ from av.video.codeccontext import VideoCodecContext
 from av.video.frame import PictureType
 
 from receiver.codecs.copying import Encoding, copier_for
-from receiver.frame import Frame
+from receiver.frame import Frame, orientation_of
 from receiver.outputs import pictures
 from receiver.outputs.sink import AccessUnit
 from wire.rtp import CLOCK_RATE
@@ -92,21 +92,32 @@ class StretchEncoder:
 
 
 def _form(frame: Frame) -> tuple[object, ...]:
-    return frame.width, frame.height, frame.pixel_format, frame.full_range, frame.matrix, frame.aspect
+    return (
+        frame.width,
+        frame.height,
+        frame.pixel_format,
+        frame.full_range,
+        frame.matrix,
+        frame.aspect,
+        orientation_of(frame),
+    )
 
 
 class RecordingEncoder:
-    """One file's frames, as 8-bit 4:2:0 at a chosen bitrate and at the size of the first."""
+    """One file's frames, upright, as 8-bit 4:2:0 at a chosen bitrate and at the size of the first."""
 
     def __init__(self, first: Frame, bitrate: int) -> None:
-        self.size = pictures.even_size(first)
+        self.size = pictures.upright_size(first)
+        self.is_turned = orientation_of(first).swaps_sides
+        self._coded_size = pictures.even_size(first)
         self._full_range = first.full_range
         self._copier = copier_for(CODEC)
         encoding = Encoding("libx264", {"preset": "veryfast", **_constant_bitrate(bitrate)})
-        self._context = _open(encoding, self._picture(first), first.rate, first.aspect, RECORDING_KEYFRAME_SECONDS)
+        aspect = pictures.upright_aspect(first)
+        self._context = _open(encoding, self._picture(first), first.rate, aspect, RECORDING_KEYFRAME_SECONDS)
 
     def _picture(self, frame: Frame) -> av.VideoFrame:
-        return pictures.for_players(frame, self.size, full_range=self._full_range)
+        return pictures.upright(pictures.for_players(frame, self._coded_size, full_range=self._full_range), frame)
 
     def encode(self, frame: Frame, seconds: float) -> AccessUnit:
         packet = _encode(self._context, self._picture(frame), round(seconds * CLOCK_RATE))

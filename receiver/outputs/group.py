@@ -70,6 +70,7 @@ class Outputs:
         self.watcher: Callable[[Frame], None] | None = None  # may keep the frame, which may be blank; must not block
         self.on_viewer: Callable[[], None] = lambda: None  # called when somebody begins to watch
         self.wants_copies = False
+        self.records_copies = False
         self.sends_copies = False  # over the network
         self._name = name
         self._live = live
@@ -133,6 +134,7 @@ class Outputs:
         self._files.use([output.file for output in outputs if output.file], settings)
         self._outputs = outputs
         self.wants_copies = any(output.is_copy for output in outputs)
+        self.records_copies = any(output.is_copy and output.file for output in outputs)
         self.sends_copies = any(output.is_copy and "://" in output.spec for output in outputs)
         self._wants_only_copies = not has_none and all(output.is_copy for output in outputs) and self.wants_copies
         _close(output for output in running.values() if output not in outputs)

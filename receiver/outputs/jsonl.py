@@ -27,6 +27,8 @@ def frame_record(frame: Frame) -> dict[str, Any]:
         "inherits_damage": frame.inherits_damage,
         "concealed_macroblocks": frame.concealed_macroblocks,
         "codec": frame.codec,
+        "rotation": frame.rotation,
+        "mirrored": frame.mirrored,
     }
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import os
 from datetime import UTC, datetime
 from fractions import Fraction
@@ -11,6 +12,7 @@ import av
 
 from receiver.outputs.files import OutputFile
 from receiver.outputs.sink import AccessUnit
+from wire.orientation import UPRIGHT
 from wire.rtp import CLOCK_RATE
 
 FLUSH_MILLISECONDS = 500  # the most that a killed process loses of what reached the muxer
@@ -51,6 +53,22 @@ class _MuxerFile:
         return self._position
 
 
+def _add_video(container: av.container.OutputContainer, first: AccessUnit) -> av.stream.Stream:
+    width, height = first.size
+    rate = first.rate.limit_denominator(1001)
+    if first.orientation == UPRIGHT:
+        return container.add_mux_stream(first.codec, rate, width=width, height=height)
+    # PyAV writes a display matrix only for a stream with a codec context. One from a template is never opened.
+    with av.open(io.BytesIO(), "w", "null") as scratch:
+        template = scratch.add_stream(first.codec, rate)
+        stream = container.add_stream_from_template(template, width=width, height=height, bit_rate=0)
+    assert isinstance(stream, av.VideoStream)
+    stream.codec_context.framerate = rate
+    stream.codec_context.extradata = first.bitstream._replace(nals=()).annex_b()
+    stream.set_display_rotation(-first.orientation.rotation, hflip=first.orientation.mirrored)
+    return stream
+
+
 class Muxer:
     """The file's header has the parameter sets of `first`, a keyframe. Later ones travel with their pictures."""
 
@@ -60,6 +78,7 @@ class Muxer:
         self.latest = first.time  # of the frames so far
         self.size = first.size
         self.codec = first.codec
+        self.orientation = first.orientation
         self._file = file
         self._target = _MuxerFile(file)
         name, options = _FORMATS[file.path.suffix.lower()]
@@ -68,9 +87,7 @@ class Muxer:
             self._container.metadata["comment"] = comment
         created = datetime.now(UTC) if first.time_of_day is None else datetime.fromtimestamp(first.time_of_day, UTC)
         self._container.metadata["creation_time"] = created.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
-        width, height = first.size
-        rate = first.rate.limit_denominator(1001)
-        self._stream = self._container.add_mux_stream(first.codec, rate, width=width, height=height)
+        self._stream = _add_video(self._container, first)
         self._stream.time_base = _TIME_BASE
 
     def write(self, unit: AccessUnit) -> None:

@@ -28,8 +28,9 @@ class EncodingSender:
 
     def write(self, frame: Frame) -> None:
         begins = self._destination.connect()
-        picture = pictures.for_players(frame)
-        packet = self._encoder.encode(picture, frame.time, frame.rate, aspect=frame.aspect, keyframe=begins)
+        picture = pictures.upright(pictures.for_players(frame), frame)
+        aspect = pictures.upright_aspect(frame)
+        packet = self._encoder.encode(picture, frame.time, frame.rate, aspect=aspect, keyframe=begins)
         bitstream = self._copier.from_encoder(bytes(packet))
         self._destination.send(bitstream, (packet.pts or 0) / CLOCK_RATE, self._encoder.elapsed())
 

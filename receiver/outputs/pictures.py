@@ -11,7 +11,7 @@ import numpy as np
 from av.video.reformatter import ColorRange, Colorspace
 from numpy.typing import NDArray
 
-from receiver.frame import Frame
+from receiver.frame import Frame, orientation_of
 
 # matrix_coefficients (H.273). libswscale converts only some; the others' samples are passed on as they are.
 _UNSTATED = 2
@@ -65,6 +65,34 @@ def for_players(frame: Frame, size: tuple[int, int] | None = None, *, full_range
 
 def even_size(frame: Frame) -> tuple[int, int]:
     return frame.width + frame.width % 2, frame.height + frame.height % 2
+
+
+def turned(samples: NDArray[Any], frame: Frame) -> NDArray[Any]:
+    """An upright view of one of the frame's planes."""
+    view = np.rot90(samples, -frame.rotation // 90)
+    return view[:, ::-1] if frame.mirrored else view
+
+
+def upright(picture: av.VideoFrame, frame: Frame) -> av.VideoFrame:
+    """`picture` is `frame` as 4:2:0, of even size. Turn it last, since the macroblock map is as the frame was coded."""
+    if not (frame.rotation or frame.mirrored):
+        return picture
+    planes = [turned(plane, frame) for plane in planes_of(picture)]
+    result = av.VideoFrame(planes[0].shape[1], planes[0].shape[0], picture.format.name)
+    result.color_range = picture.color_range
+    result.colorspace = picture.colorspace
+    for target, source in zip(planes_of(result), planes, strict=True):
+        target[:] = source
+    return result
+
+
+def upright_size(frame: Frame) -> tuple[int, int]:
+    width, height = even_size(frame)
+    return (height, width) if orientation_of(frame).swaps_sides else (width, height)
+
+
+def upright_aspect(frame: Frame) -> Fraction | None:
+    return 1 / frame.aspect if frame.aspect and orientation_of(frame).swaps_sides else frame.aspect
 
 
 def as_sent(frame: Frame) -> av.VideoFrame:

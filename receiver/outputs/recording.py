@@ -9,7 +9,7 @@ import time
 
 import av
 
-from receiver.frame import Frame
+from receiver.frame import Frame, orientation_of
 from receiver.outputs import pictures
 from receiver.outputs.encoder import RecordingEncoder
 from receiver.outputs.muxer import Muxer
@@ -24,7 +24,7 @@ RETRY_SECONDS = 5.0
 
 
 class Recorder:
-    """After a change of codec or a fault such as a full disk, the recording goes on in the series' next file."""
+    """After a change of codec or orientation, or a fault such as a full disk, it goes on in the series' next file."""
 
     def __init__(self, series: FileSeries, settings: OutputSettings, index: RecordingIndex) -> None:
         self._series = series
@@ -50,6 +50,10 @@ class Recorder:
         length = self._settings.segment
         return bool(length) and (size != self._muxer.size or seconds - self._muxer.start + 0.5 / rate >= length)
 
+    def split(self) -> None:
+        """The next keyframe begins a file."""
+        self._is_full = self._muxer is not None
+
     def write(self, unit: AccessUnit) -> None:
         if self.is_down:
             raise OutputDownError
@@ -69,8 +73,8 @@ class Recorder:
         self._index.add_unit(unit, RecordingPlace(self._current.path, unit.time - muxer.start), self._current.segment)
 
     def _muxer_for(self, unit: AccessUnit) -> Muxer:
-        is_other_codec = self._muxer is not None and unit.codec != self._muxer.codec
-        if is_other_codec or (self._muxer and self.begins_file(unit.time, float(unit.rate), unit.size)):
+        is_other_kind = self._muxer and (unit.codec, unit.orientation) != (self._muxer.codec, self._muxer.orientation)
+        if is_other_kind or (self._muxer and self.begins_file(unit.time, float(unit.rate), unit.size)):
             self._is_full = True
             if unit.is_keyframe:
                 self._end_file()
@@ -108,7 +112,9 @@ class EncodingRecorder:
         if self._recorder.is_down:
             raise OutputDownError
         self._time = max(frame.time, self._time + LEAST_FRAME_SECONDS)
-        size = pictures.even_size(frame)
+        size = pictures.upright_size(frame)
+        if self._encoder and self._encoder.is_turned != orientation_of(frame).swaps_sides:
+            self._recorder.split()
         if not self._encoder or self._recorder.begins_file(self._time, float(frame.rate), size):
             self._encoder = RecordingEncoder(frame, self._settings.bitrate)
         elif size != self._encoder.size and not self._warned:

@@ -8,6 +8,7 @@ from typing import Protocol, TypeVar
 
 from receiver.clock import Stamp
 from receiver.codecs.copying import Bitstream
+from wire.orientation import UPRIGHT, Orientation
 
 _Item_contra = TypeVar("_Item_contra", contravariant=True)
 
@@ -27,6 +28,7 @@ class AccessUnit:
     time_of_day: float | None = None  # as `Frame.time_of_day`
     rtp_timestamp: int | None = None  # this, or else `index`, finds the shown frame
     index: int = 0
+    orientation: Orientation = UPRIGHT
     stamp: Stamp | None = None  # `time` on its sender's clock, by which sound is placed
 
 

@@ -24,6 +24,7 @@ from receiver.timing.picture import Picture
 from wire import codecs
 from wire.datagram import Datagram
 from wire.errors import InputError, UnsupportedError
+from wire.orientation import OrientationExtension
 from wire.sdp import RecoveryTypes
 
 log = logging.getLogger(__name__)
@@ -149,6 +150,9 @@ class Core:
     ) -> None:
         """What an SDP says, if it is learnt after the start."""
         self._intake.describe(payload_types, parameter_sets, recovery_types)
+
+    def describe_orientation(self, extensions: tuple[OrientationExtension, ...]) -> None:
+        self._intake.describe_orientation(extensions)
 
     def reception(self) -> Reception | None:
         return self._intake.packets.reception()

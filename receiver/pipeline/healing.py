@@ -19,6 +19,7 @@ from receiver.codecs.codec import Codec
 from receiver.packets.packet import Packet
 from receiver.pipeline.picture_stage import PictureStage
 from receiver.timing.picture import Picture, is_same
+from wire.orientation import OrientationExtension
 
 # What is kept, and so the most that one late packet has played again: a second at 75 Mbit/s.
 MAX_PACKETS = 8192
@@ -88,6 +89,10 @@ class Healer:
     def describe(self, parameter_sets: tuple[bytes, ...]) -> None:
         for stage in (self.stage, *(mark.stage for mark in self._marks)):
             stage.describe(parameter_sets)
+
+    def describe_orientation(self, extensions: tuple[OrientationExtension, ...]) -> None:
+        for stage in (self.stage, *(mark.stage for mark in self._marks)):
+            stage.orientations.extensions = extensions
 
     def restart(self, codec: Codec) -> None:
         """Before the first packet of a new sequence. Nothing more can come for the old one."""

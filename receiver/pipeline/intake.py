@@ -19,6 +19,7 @@ from receiver.timing.picture import Picture
 from receiver.timing.picture_clock import PictureClock
 from wire.datagram import Datagram
 from wire.errors import UnsupportedError
+from wire.orientation import OrientationExtension
 from wire.sdp import RecoveryTypes
 
 IDLE_SECONDS = 0.25  # beyond the latency: silence that ends a live picture whose last packet is not marked
@@ -77,6 +78,9 @@ class Intake:
     ) -> None:
         self.packets.describe(payload_types, recovery_types)
         self._healer.describe(parameter_sets)
+
+    def describe_orientation(self, extensions: tuple[OrientationExtension, ...]) -> None:
+        self._healer.describe_orientation(extensions)
 
     def push(self, datagram: Datagram) -> list[Picture]:
         self._assemble(self.packets.push(datagram))

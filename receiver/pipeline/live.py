@@ -18,6 +18,7 @@ from receiver.sandbox.supervisor import Pace, Supervisor, WorkerError
 from receiver.settings import PipelineSettings
 from receiver.stats import Reception, Stats
 from wire.datagram import Datagram
+from wire.orientation import OrientationExtension
 from wire.sdp import RecoveryTypes
 
 log = logging.getLogger(__name__)
@@ -91,6 +92,9 @@ class LiveStream:
     ) -> None:
         """What an SDP says, if it is learnt after the start."""
         self._core.describe(payload_types, parameter_sets, recovery_types)
+
+    def describe_orientation(self, extensions: tuple[OrientationExtension, ...]) -> None:
+        self._core.describe_orientation(extensions)
 
     def why_no_picture(self) -> str:
         """Empty if nothing is known to be wrong with what has come."""

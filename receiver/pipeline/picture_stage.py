@@ -9,6 +9,7 @@ from receiver.codecs.known import CODECS
 from receiver.packets.packet import Packet
 from receiver.settings import Conceal, PipelineSettings
 from receiver.timing.account import Account
+from receiver.timing.orientations import Orientations
 from receiver.timing.picture import Picture
 
 
@@ -18,6 +19,7 @@ class PictureStage:
         self._live = live
         self._described = settings.parameter_sets
         self._knows_codec = False  # of a byte stream
+        self.orientations = Orientations(settings.orientation_extensions)
         self._take_up(CODECS[0])
         self.account = Account(self.codec.header_reader())
 
@@ -30,6 +32,7 @@ class PictureStage:
         twin = copy.copy(self)
         twin.assembler = self.assembler.copy()
         twin.account = self.account.copy()
+        twin.orientations = copy.copy(self.orientations)
         return twin
 
     def describe(self, parameter_sets: tuple[bytes, ...]) -> None:
@@ -46,8 +49,16 @@ class PictureStage:
         return pictures
 
     def push(self, packet: Packet) -> list[Picture]:
+        if self.orientations.extensions:
+            self._read_orientation(packet)
         self.assembler.push(packet)
         return self._take()
+
+    def _read_orientation(self, packet: Packet) -> None:
+        if packet.restarts:
+            self.orientations.restart(packet.timestamp, packet.arrival)
+        if not packet.damage:
+            self.orientations.read(packet.data, packet.timestamp, packet.arrival)
 
     def push_nal(self, nal: bytes) -> list[Picture]:
         pictures = self.change_codec(self._codec_of(nal))
@@ -72,4 +83,7 @@ class PictureStage:
     def _take(self) -> list[Picture]:
         if not (ended := self.assembler.take()):
             return []
+        if self.orientations.extensions:
+            for coded in ended:
+                coded.orientation = self.orientations.of(coded)
         return [picture for coded in ended if (picture := self.account.enter(coded))]

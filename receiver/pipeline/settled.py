@@ -20,6 +20,7 @@ from receiver.sandbox.supervisor import Pace, Supervisor
 from receiver.settings import PipelineSettings
 from receiver.stats import Stats
 from receiver.timing.picture import Picture
+from wire.orientation import Orientation
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +42,7 @@ class SettledStream:
         self._keyframe_wait = 0  # pictures
         self._hidden_damage = 0  # as the shown stream has counted it
         self._repeats = 0
+        self._orientation: Orientation | None = None
         self._has_failed = False
 
     @property
@@ -80,7 +82,10 @@ class SettledStream:
 
     def _feed(self, splicer: Splicer, picture: Picture) -> None:
         self._run.timeline.arrival = picture.coded.arrival
-        splicer.expect(picture, needs_keyframe=self._needs_keyframe(splicer, picture))
+        # A file has one display matrix, so the next must begin with the very picture that is turned.
+        has_turned = self._orientation not in (None, picture.coded.orientation) and self._run.outputs.records_copies
+        self._orientation = picture.coded.orientation
+        splicer.expect(picture, needs_keyframe=self._needs_keyframe(splicer, picture) or has_turned)
         if flawed := self._flawed:
             self._flawed = None
             self._decode([flawed, picture])

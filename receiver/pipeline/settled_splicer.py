@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from receiver.codecs.copying import Bitstream, Copier, copier_for
-from receiver.frame import Frame, FrameState, is_blank
+from receiver.frame import Frame, FrameState, is_blank, orientation_of
 from receiver.outputs.encoder import StretchEncoder
 from receiver.outputs.group import Outputs
 from receiver.outputs.sink import AccessUnit
@@ -201,6 +201,7 @@ class Splicer:
                 is_keyframe=is_first_keyframe,
                 is_recovery_point=member.is_recovery_point,
                 rtp_timestamp=frames[member.picture.number].rtp_timestamp,
+                orientation=member.picture.coded.orientation,
                 index=self.first_index + frames[member.picture.number].index,
                 time_of_day=frames[member.picture.number].time_of_day,
                 stamp=frames[member.picture.number]._stamp,
@@ -256,6 +257,7 @@ class Splicer:
             is_keyframe=is_keyframe,
             rtp_timestamp=frame.rtp_timestamp,
             index=self.first_index + frame.index,
+            orientation=orientation_of(frame),
             time_of_day=frame.time_of_day,
             stamp=frame._stamp,
         )

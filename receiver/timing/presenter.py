@@ -16,6 +16,7 @@ from receiver.stats import Stats
 from receiver.timing.cadence import LONG_RUN
 from receiver.timing.decoded import Decoded, Pixels
 from wire import rtp
+from wire.orientation import UPRIGHT
 
 MIN_GAP_SECONDS = 0.5  # where only the arrivals show a gap, a shorter one is taken for jitter
 _SOURCES = tuple(MacroblockSource)
@@ -61,6 +62,7 @@ class Presenter:
         self._time = 0.0
         self._timing: Timing | None = None  # of the latest frame
         self._codec = ""
+        self._orientation = UPRIGHT
 
     @property
     def layout(self) -> Layout | None:
@@ -77,6 +79,8 @@ class Presenter:
             return
         if self._freezes and not self.is_damaged:
             self._last_exact = pixels
+        if not (self.is_damaged and self._last_exact):  # a held picture keeps its own
+            self._orientation = decoded.picture.coded.orientation
         state = _STATES.get(pixels.worst, FrameState.CONCEALED)
         self._present(pixels, state, moment, inherits_damage=decoded.inherits_damage, is_keyframe=decoded.is_keyframe)
 
@@ -126,6 +130,8 @@ class Presenter:
             aspect=layout.aspect,
             matrix=layout.matrix,
             codec=self._codec,
+            rotation=self._orientation.rotation,
+            mirrored=self._orientation.mirrored,
             time_of_day=timing.time_of_day if timing else None,
             _stamp=timing.stamp if timing else None,
         )

@@ -22,7 +22,7 @@ def _picture(frame: Frame, with_overlay: bool, full_range: bool) -> av.VideoFram
     picture = pictures.for_players(frame, full_range=full_range)
     if with_overlay:
         overlay.paint(pictures.planes_of(picture), frame.macroblocks, full_range)
-    return pictures.squared(picture, frame.aspect)
+    return pictures.upright(pictures.squared(picture, frame.aspect), frame)
 
 
 def snapshot(frame: Frame, with_overlay: bool, quantizer: int = SNAPSHOT_QUANTIZER) -> bytes:
