@@ -55,6 +55,7 @@ class Frame:
     time_of_day: float | None = None  # Unix seconds; None for a file that has no clock
     rotation: int = 0  # degrees clockwise that make it upright; `planes` and `macroblocks` are as they were coded
     mirrored: bool = False  # after that turn, left and right are to be swapped
+    damage: float = 0.0  # how much still shows, estimated from 0 to 1; it is 0 only for a trusted frame
     _stamp: Stamp | None = field(default=None, repr=False, compare=False)  # for the outputs, to place sound by
 
     @property

@@ -42,6 +42,7 @@ class Stats:
     received_bytes: int = 0
     jitter: float = 0.0  # seconds (RFC 3550, 6.4.1)
     frames: dict[FrameState, int] = field(default_factory=lambda: dict.fromkeys(FrameState, 0))
+    damage: float = 0.0  # the sum of `Frame.damage`
     macroblocks: dict[MacroblockSource, int] = field(default_factory=lambda: dict.fromkeys(MacroblockSource, 0))
     stages: dict[str, Histogram] = field(default_factory=lambda: {stage: Histogram() for stage in STAGES})
     worker_restarts: dict[str, int] = field(default_factory=lambda: dict.fromkeys(RESTART_REASONS, 0))

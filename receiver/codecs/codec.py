@@ -47,6 +47,8 @@ class Header(NamedTuple):
     allows_gaps: bool  # the sender may leave reference pictures out on purpose
     starts_refresh: bool  # it is a recovery point: decoding from here becomes exact
     lacks_field: bool  # it is one field, and the other may have been lost
+    qp: int = 26  # of its first slice
+    predicts_motion: bool = False  # H.265: its vectors depend on those of an earlier picture
     # H.264 numbers its reference pictures.
     frame_num: int = 0
     frame_num_gap: int = 0  # values passed over since the picture before, modulo the period

@@ -34,11 +34,18 @@ class Totals:
         self._at_last_frame: dict[str, Any] | None = None
         self._by_state = dict.fromkeys(FrameState, 0)
         self._by_source = dict.fromkeys(MacroblockSource, 0)
+        self._damaged_frames = 0
+        self._damage = 0.0
+        self._worst_damage = 0.0
 
     def add(self, frame: Frame, is_last: bool) -> None:
         """What is received after a frame that `is_last` is not counted, unless another frame follows after all."""
         self.frames += 1
         self._by_state[frame.state] += 1
+        if frame.damage:
+            self._damaged_frames += 1
+            self._damage += frame.damage
+            self._worst_damage = max(self._worst_damage, frame.damage)
         if frame.macroblocks.any():
             for source, count in enumerate(np.bincount(frame.macroblocks.ravel()).tolist()):
                 self._by_source[MacroblockSource(source)] += count
@@ -58,6 +65,11 @@ class Totals:
             "received_bytes": self._stats.received_bytes,
             "frames": {state.value: count for state, count in self._by_state.items()},
             "macroblocks": {source.name.lower(): count for source, count in self._by_source.items()},
+            "damage": {
+                "frames": self._damaged_frames,
+                "mean": round(self._damage / max(self._damaged_frames, 1), 4),
+                "worst": self._worst_damage,
+            },
             "worker_restarts": dict(self._stats.worker_restarts),
             "shed_frames": self._stats.shed["frames"],
         }
@@ -71,6 +83,9 @@ class Totals:
             parts.append(_counted_by_state(totals["packets"], "packet"))
         if concealed := sum(count for source, count in self._by_source.items() if source > MacroblockSource.REPAIRED):
             parts.append(f"{100 * concealed / sum(self._by_source.values()):.3g}% of macroblocks concealed")
+        if (damage := totals["damage"])["frames"]:
+            frames = counted(damage["frames"], "frame")
+            parts.append(f"damage in {frames} (mean {damage['mean']:.2f}, worst {damage['worst']:.2f})")
         if any(totals["worker_restarts"].values()):
             parts.append(_counted_by_state(totals["worker_restarts"], "worker restart"))
         return "; ".join(parts)

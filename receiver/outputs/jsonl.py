@@ -29,6 +29,7 @@ def frame_record(frame: Frame) -> dict[str, Any]:
         "codec": frame.codec,
         "rotation": frame.rotation,
         "mirrored": frame.mirrored,
+        "damage": frame.damage,
     }
 
 

@@ -148,11 +148,13 @@ class Decoding:
             is_keyframe=bool(reply.traits & Trait.KEYFRAME),
             is_bidirectional=bool(reply.traits & Trait.BIDIRECTIONAL),
         )
+        stand_ins = [Pixels.of(lease) for lease in task.leases[1:]]
+        self._marks.estimate_damage(decoded, stand_ins, reply)
         self._has_had_pictures = True
         if task.is_redo:
             self._display.amend(decoded)
         else:
-            self._display.add(decoded, stand_ins=[Pixels.of(lease) for lease in task.leases[1:]])
+            self._display.add(decoded, stand_ins)
 
     def _follow_checkpoints(self, task: Task, reply: Reply | None) -> None:
         traits = reply.traits if reply else 0

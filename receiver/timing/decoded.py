@@ -26,6 +26,7 @@ class Pixels(NamedTuple):
     buffer: Buffer
     macroblocks: NDArray[np.uint8]  # a MacroblockSource for each
     worst: int  # the greatest of them
+    error: float = 0.0  # the mean square, as `damage.py` estimates it
 
     @classmethod
     def of(cls, buffer: Buffer) -> Pixels:

@@ -6,6 +6,7 @@ from collections import deque
 
 from receiver.codecs.codec import MAX_REORDER_DEPTH
 from receiver.codecs.coded import Loss
+from receiver.timing.damage import errors_while_frozen
 from receiver.timing.decoded import Decoded, Pixels
 from receiver.timing.gaps import Gaps
 from receiver.timing.picture import Picture, elapsed_ticks, is_same
@@ -109,7 +110,7 @@ class Display:
                 ticks = None if self._gaps.is_stamped_as_decoded else elapsed_ticks(shown.picture, entry.picture)
                 spacing = ticks / (missing + 1) if ticks and ticks > 0 else None
                 if 0 < missing <= MAX_LOST_IN_A_ROW:
-                    self._fill(shown, missing, spacing)
+                    self._fill(shown, missing, spacing, entry.pixels)
             if not entry.picture.header or entry.picture.header.is_output:
                 rate = self._gaps.cadence_for(entry).rate
                 self._presenter.show(entry, Moment(entry.picture.coded.timestamp, spacing, rate, entry.picture.timing))
@@ -118,10 +119,11 @@ class Display:
         self._shown = entry
         self._shown_since_reset = True
 
-    def _fill(self, shown: Decoded, count: int, spacing: float | None) -> None:
+    def _fill(self, shown: Decoded, count: int, spacing: float | None, following: Pixels | None = None) -> None:
         start = shown.picture.coded.timestamp
         rate = self._gaps.cadence_for(shown).rate
-        for index in range(1, count + 1):
+        for index, error in enumerate(errors_while_frozen(shown.pixels, following, count), 1):
             timestamp = None if start is None or not spacing else round(start + index * spacing) % rtp.TIMESTAMP_MODULUS
             fits = self._stand_ins and self._stand_ins[0].buffer.layout == self._presenter.layout
-            self._presenter.show_lost(self._stand_ins.popleft() if fits else None, Moment(timestamp, spacing, rate))
+            stand_in = self._stand_ins.popleft() if fits else None
+            self._presenter.show_lost(stand_in, Moment(timestamp, spacing, rate), error)

@@ -14,6 +14,8 @@ from receiver.frame import Frame, FrameState, MacroblockSource, shared_array
 from receiver.layout import Layout, Planes
 from receiver.stats import Stats
 from receiver.timing.cadence import LONG_RUN
+from receiver.timing.damage import error_if_held
+from receiver.timing.damage_model import damage_of
 from receiver.timing.decoded import Decoded, Pixels
 from wire import rtp
 from wire.orientation import UPRIGHT
@@ -59,6 +61,7 @@ class Presenter:
         self._last: Pixels | None = None
         self._last_exact: Pixels | None = None
         self._repeated: _Repeated | None = None
+        self._error = 0.0  # of the latest picture, or of what took its place
         self._time = 0.0
         self._timing: Timing | None = None  # of the latest frame
         self._codec = ""
@@ -74,6 +77,7 @@ class Presenter:
         self._codec = decoded.picture.format.codec
         pixels = decoded.pixels
         self.is_damaged = decoded.inherits_damage or not pixels.is_exact
+        self._error = pixels.error
         if self._freezes and self.is_damaged and not self.frames and not decoded.is_keyframe:
             self.withheld += 1
             return
@@ -84,12 +88,13 @@ class Presenter:
         state = _STATES.get(pixels.worst, FrameState.CONCEALED)
         self._present(pixels, state, moment, inherits_damage=decoded.inherits_damage, is_keyframe=decoded.is_keyframe)
 
-    def show_lost(self, stand_in: Pixels | None, moment: Moment) -> None:
-        """With no stand-in, the latest frame is repeated."""
+    def show_lost(self, stand_in: Pixels | None, moment: Moment, error: float) -> None:
+        """With no stand-in, the latest frame is repeated, and has that `error`."""
         if self._last is None:
             return
         self.decoded = None
         self.is_damaged = True
+        self._error = stand_in.error if stand_in else max(error, self._error)
         state = FrameState.LOST if stand_in else FrameState.FROZEN
         self._present(stand_in or self._last, state, moment, inherits_damage=True, is_keyframe=False)
 
@@ -97,7 +102,9 @@ class Presenter:
         self, pixels: Pixels, state: FrameState, moment: Moment, *, inherits_damage: bool, is_keyframe: bool
     ) -> None:
         self._last = pixels
+        error = self._error
         if self.is_damaged and self._last_exact:
+            error = max(error_if_held(self._last_exact, pixels), error)
             pixels = self._last_exact
             state = FrameState.FROZEN
         layout = pixels.buffer.layout
@@ -111,6 +118,8 @@ class Presenter:
             macroblocks = pixels.macroblocks
         self._count(state, pixels)
         timing = self._advance(moment)
+        damage = damage_of(error) if self.is_damaged else 0.0
+        self._stats.damage += damage
         self.frames += 1
         if self.is_shedding:
             self._stats.shed["frames"] += 1
@@ -133,6 +142,7 @@ class Presenter:
             rotation=self._orientation.rotation,
             mirrored=self._orientation.mirrored,
             time_of_day=timing.time_of_day if timing else None,
+            damage=damage,
             _stamp=timing.stamp if timing else None,
         )
         self._on_frame(frame)

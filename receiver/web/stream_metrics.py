@@ -67,6 +67,10 @@ FAMILIES = (
         lambda s: {source.name.lower(): count for source, count in s.stats.macroblocks.items()},
         ("source",),
     ),
+    _Family("frame_damage", "The last frame's estimated damage.", lambda s: s.latest.damage if s.latest else None),
+    _Family(
+        "frame_damage_total", "The sum of the frames' estimated damage, each from 0 to 1.", lambda s: s.stats.damage
+    ),
     _Family("worker_up", "1 while the stream has a worker that has started.", lambda s: s.stats.worker_up),
     _Family("worker_restarts_total", "Decoding workers replaced.", lambda s: s.stats.worker_restarts, ("reason",)),
     _Family(

@@ -42,17 +42,19 @@ def _planes(frame: av.VideoFrame) -> list[np.ndarray]:
     return [np.frombuffer(p, np.uint8).reshape(p.height, -1)[:, : p.width].copy() for p in frame.planes]
 
 
-def _frame(planes: list[np.ndarray]) -> av.VideoFrame:
+def video_frame(planes: list[np.ndarray]) -> av.VideoFrame:
     flat = np.concatenate([plane.ravel() for plane in planes])
     return av.VideoFrame.from_ndarray(flat.reshape(-1, planes[0].shape[1]), format="yuv420p")
 
 
-def _excerpt(clip: list[av.VideoFrame], random: np.random.Generator) -> list[list[np.ndarray]]:
+def take_excerpt(
+    clip: list[av.VideoFrame], random: np.random.Generator, count: int = PICTURES
+) -> list[list[np.ndarray]]:
     """Sped up, reversed, mirrored, zoomed and shaken at random, since the clips are few and mostly calm."""
     step = int(random.choice([1, 1, 1, 2, 2, 3, 5]))
     step = step if step * 8 <= len(clip) else 1
-    start = random.integers(max(len(clip) - step * PICTURES, 0) + 1)
-    frames = clip[start : start + step * PICTURES : step][:: random.choice([1, -1])]
+    start = random.integers(max(len(clip) - step * count, 0) + 1)
+    frames = clip[start : start + step * count : step][:: random.choice([1, -1])]
     width, height = _SIZES[random.integers(len(_SIZES) if clip[0].width > 176 else 3)]
     shake = random.choice([0, 0, 0, 0.3, 1.5])
     least = max(width / clip[0].width, height / clip[0].height) * (1.25 if shake else 1)
@@ -84,7 +86,7 @@ def _encode(excerpt: list[list[np.ndarray]], random: np.random.Generator) -> lis
     encoder.options = {"profile": profile, "preset": preset, "x264-params": f"{rate}:{more}:rc-lookahead=4"}
     packets = []
     for index, planes in enumerate(excerpt):
-        frame = _frame(planes)
+        frame = video_frame(planes)
         frame.pts = index
         packets += encoder.encode(frame)
     return [(packet.pts, split_annex_b(bytes(packet))) for packet in packets + encoder.encode(None)]
@@ -96,7 +98,7 @@ def _encode_with_slice_groups(
     groups, qp = str(random.choice(["dispersed", "dispersed", "interleaved"])), int(random.integers(16, 31))
     settings = EncoderSettings(slice_groups=groups, qp=qp, slice_size=int(random.choice([0, 400])), keyint=10)
     encoder = Encoder(settings, *excerpt[0][0].shape[::-1], Fraction(30))
-    return [(index, list(encoder.encode(_frame(planes)).nals)) for index, planes in enumerate(excerpt)]
+    return [(index, list(encoder.encode(video_frame(planes)).nals)) for index, planes in enumerate(excerpt)]
 
 
 def _decode(pictures: list[tuple[int, list[bytes]]]) -> list[Picture]:
@@ -131,7 +133,7 @@ def _damage(pictures: list[tuple[int, list[bytes]]], random: np.random.Generator
 def streams(clips: list[list[av.VideoFrame]], seed: int, damages: int = 3, severity: float = 1.0) -> list[Stream]:
     """One encoded excerpt, damaged several times over."""
     random = np.random.default_rng(seed)
-    excerpt = _excerpt(clips[seed % len(clips)], random)
+    excerpt = take_excerpt(clips[seed % len(clips)], random)
     if random.random() < 0.15:  # a scene cut
         height, width = excerpt[0][0].shape
         other = clips[random.integers(len(clips))][:6]

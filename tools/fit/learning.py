@@ -18,7 +18,7 @@ _RATE, _DECAY = 4e-3, 0.03
 _AVAILABLE = np.s_[:, 3 * LANES : 4 * LANES]
 
 
-def _forward(layers: Layers, inputs: np.ndarray) -> list[np.ndarray]:
+def forward(layers: Layers, inputs: np.ndarray) -> list[np.ndarray]:
     values = [inputs]
     for layer in layers:
         sums = values[-1] @ layer[:-1] + layer[-1]
@@ -36,7 +36,7 @@ def _gradients(layers: Layers, values: list[np.ndarray], gradient: np.ndarray) -
 
 
 def mean_loss(layers: Layers, batches: Batches) -> float:
-    return float(np.mean([loss(_forward(layers, inputs)[-1])[0] for inputs, loss in batches(np.random.default_rng(0))]))
+    return float(np.mean([loss(forward(layers, inputs)[-1])[0] for inputs, loss in batches(np.random.default_rng(0))]))
 
 
 def fit(widths: tuple[int, ...], batches: Batches, epochs: int) -> Layers:
@@ -49,7 +49,7 @@ def fit(widths: tuple[int, ...], batches: Batches, epochs: int) -> Layers:
         for inputs, loss in batches(random):
             step += 1
             rate = np.float32(_RATE * min(step / 300, 1) * (1 + np.cos(np.pi * epoch / epochs)) / 2)
-            values = _forward(layers, inputs)
+            values = forward(layers, inputs)
             gradients = _gradients(layers, values, loss(values[-1])[1].astype(np.float32))
             for layer, gradient, mean, square in zip(layers, gradients, means, squares, strict=True):
                 mean += 0.1 * (gradient - mean)

@@ -85,6 +85,7 @@ class HeaderReader:
             allows_gaps=sps.gaps_in_frame_num_value_allowed_flag,
             starts_refresh=starts_refresh,
             lacks_field=is_lone_field and bool(picture.lost_before or picture.open_ended),
+            qp=header.qp,
         )
         self._read = picture, header, facts
         return facts

@@ -84,6 +84,8 @@ class HeaderReader:
             allows_gaps=all(each in self._held for each in named.used),
             starts_refresh=length is not None,
             lacks_field=False,
+            qp=header.slice_qp,
+            predicts_motion=header.slice_temporal_mvp_enabled_flag,
             reference_set=ReferenceSet(
                 short_term=() if starts_sequence else named.before + named.after + named.kept,
                 missing=sum(1 for each in kept if each not in self._held),
