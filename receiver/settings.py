@@ -55,6 +55,7 @@ class PipelineSettings:
     recovery_types: RecoveryTypes = field(default_factory=RecoveryTypes)  # from an SDP; the others are found out
     parameter_sets: tuple[bytes, ...] = ()  # NAL units from an SDP
     orientation_extensions: tuple[OrientationExtension, ...] = ()  # from an SDP
+    program: int | None = None  # the number of the one to play, in MPEG-TS
 
     @property
     def conceal_name(self) -> str:

@@ -12,7 +12,13 @@ PACKAGES = ("rtpmend", "sender", "receiver", "wire")
 # Each of the receiver's folders, and the others that it may import.
 STAGES = {
     "codecs": {"packets.packet"},
-    "packets": {"codecs.formats", "codecs.payloads", "codecs.payload_kind"},
+    "packets": {
+        "codecs.formats",
+        "codecs.payloads",
+        "codecs.payload_kind",
+        "codecs.bare_kind",
+        "codecs.wrapped.payloads",
+    },
     "timing": {"codecs.codec", "codecs.coded"},
     "sandbox": {"codecs.coded", "timing.picture"},
     "inputs": {"codecs", "packets"},

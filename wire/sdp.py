@@ -21,7 +21,6 @@ MAX_PARAMETER_SETS = 32 + 256  # as many as there are ids
 _SPS = 7
 _PPS = 8
 _MPEG_TS_PAYLOAD_TYPE = 33
-_ENCODING_NAMES = {"MP2T": "MPEG-TS"}
 _H264_NAMES = ("H264", "H.264")
 _H265_NAMES = ("H265", "H.265", "HEVC")
 _H265_SPROPS = {h265.VPS: "sprop-vps", h265.SPS: "sprop-sps", h265.PPS: "sprop-pps"}
@@ -42,7 +41,7 @@ class RecoveryTypes:
 
 @dataclass(frozen=True)
 class VideoDescription:
-    """The first H.264 video of a session or, if it has none, the first H.265 video."""
+    """The first H.264 video of a session or, if it has none, the first H.265 video, or else the first MPEG-TS."""
 
     host: str | None = None
     port: int = 0  # 0 in RTSP, which agrees on ports later
@@ -166,14 +165,15 @@ def _read_video(session: _Section, section: _Section, needed_names: Sequence[str
     chosen = [number for number, name in names.items() if name in _H264_NAMES + _H265_NAMES]
     if not any(names[number] in needed_names for number in chosen):
         chosen = []
+    if not chosen and "MP2T" in needed_names:
+        chosen = [each for each in listed if names.get(each, "MP2T" * (each == _MPEG_TS_PAYLOAD_TYPE)) == "MP2T"]
     if not chosen:  # with no rtpmap, a dynamic type may well be one of ours: the packets will tell
         chosen = [number for number in listed if number >= rtp.FIRST_DYNAMIC_TYPE and number not in names]
     elif not set(chosen) & set(listed):  # the two lines disagree, so take either
         chosen += [number for number in listed if number not in names]
     if not (chosen := [number for number in dict.fromkeys(chosen) if number < 128]):
-        static = "MP2T" if _MPEG_TS_PAYLOAD_TYPE in listed else f"payload type{media[4][:20]}"
-        found = next(iter(names.values()), static)
-        raise UnsupportedError(f"the SDP's video is {_ENCODING_NAMES.get(found, found[:40])}, not H.264 or H.265")
+        found = next(iter(names.values()), f"payload type{media[4][:20]}")
+        raise UnsupportedError(f"the SDP's video is {found[:40]}, not H.264 or H.265")
 
     formats = section.by_payload_type("fmtp")
     parameters = {number: _format_parameters(formats.get(number, "")) for number in chosen}
@@ -214,7 +214,7 @@ def read(data: bytes) -> VideoDescription:
         raise MalformedError(f"the SDP is longer than {MAX_BYTES >> 10} KiB")
     session, *sections = _sections(data)
     videos = [section for section in sections if section.media.lower().startswith("video")]
-    for needed_names in (_H264_NAMES, _H264_NAMES + _H265_NAMES):
+    for needed_names in (_H264_NAMES, _H264_NAMES + _H265_NAMES, (*_H264_NAMES, *_H265_NAMES, "MP2T")):
         refusal = None
         for section in videos:
             try:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import NamedTuple, Protocol, Self
 
-from receiver.codecs.coded import CodedPicture, Loss
+from receiver.codecs.coded import CodedPicture, Loss, Unit
 from receiver.codecs.payloads import PayloadFormat
 from receiver.layout import Layout
 from receiver.packets.packet import Packet
@@ -73,8 +73,8 @@ class Assembler(Protocol):
 
     def push(self, packet: Packet) -> None: ...
 
-    def push_nal(self, nal: bytes) -> None:
-        """From a byte stream, which has no packets."""
+    def push_unit(self, unit: Unit) -> None:
+        """From a byte stream, which needs no depacketizing."""
 
     def describe(self, parameter_sets: Iterable[bytes]) -> None:
         """From an SDP."""

@@ -19,6 +19,21 @@ class Span(NamedTuple):
     corrections: tuple[Flips, ...]  # from the CRC, likeliest first
 
 
+class Carriage(NamedTuple):
+    """What MPEG-TS or bare UDP says of a picture. There, packets are transport packets or datagrams."""
+
+    needs_proof: bool = False  # bytes may be missing anywhere, and only decoding can tell
+    packets: int = 0  # that it came in, if its `first_seq` and `last_seq` are only positions
+    lost_in_all: int = 0  # packets, from the stream's start to this picture's end
+    decode_time: float | None = None  # seconds; a transport stream's arrivals are too uneven to check timestamps by
+    is_guessed: bool = False  # its timestamp
+    # The time leaves room for these before it, though no loss was counted.
+    suspected_pictures: int = 0
+    suspected_packets: int = 0
+    is_regular: bool = False  # the sender has left no such room before
+    others_lost: bool = False  # another PID has shown a loss since the picture before
+
+
 @dataclass(slots=True)
 class Unit:
     """A NAL unit. With no data, it stands for a slice of which only useless fragments came."""
@@ -35,6 +50,8 @@ class Unit:
     repaired: bool = False
     first_seq: int = 0  # of its packets, unwrapped
     last_seq: int = 0
+    carriage: Carriage | None = None
+    sure_bytes: int = 0  # those in its first packet, if it has a `carriage`
 
 
 class CodedSlice(NamedTuple):
@@ -44,6 +61,7 @@ class CodedSlice(NamedTuple):
     complete: bool = True
     spans: tuple[Span, ...] = ()
     repaired: bool = False
+    sure_bytes: int = 0  # see `Unit`
 
 
 class Loss(NamedTuple):
@@ -98,6 +116,20 @@ class CodedPicture:
     first_seq: int = 0  # of its slices' packets, unwrapped
     last_seq: int = 0
     orientation: Orientation = UPRIGHT
+    carriage: Carriage | None = None
+    needs_proof: bool = False  # by the `carriage` of any of its slices
+
+    @property
+    def packets(self) -> int:
+        return self.carriage.packets if self.carriage and self.carriage.packets else self.last_seq - self.first_seq + 1
+
+    def seconds_after(self, earlier: CodedPicture) -> float:
+        """From that one's arrival to its own."""
+        if self.carriage and earlier.carriage:
+            start, end = earlier.carriage.decode_time, self.carriage.decode_time
+            if start is not None and end is not None:
+                return end - start
+        return self.arrival - earlier.arrival
 
     @property
     def is_identified(self) -> bool:

@@ -4,19 +4,16 @@ from __future__ import annotations
 
 from collections import Counter
 
-from receiver.codecs.formats import FORMAT_NAMES, FORMATS
+from receiver.codecs.formats import FORMATS
 from receiver.codecs.payloads import PayloadFormat
+from receiver.codecs.wrapped.payloads import MPEG_TS
 
-MPEG_TS = "MPEG-TS"
 SRTP = "SRTP"
 ADVICE = {
-    MPEG_TS: f"the stream is MPEG-TS in RTP; send {FORMAT_NAMES} straight in RTP (FFmpeg: -f rtp, not -f rtp_mpegts)",
     SRTP: "the payload looks encrypted (SRTP) or is not video; only plain RTP can be mended",
     **{variant: advice for each in FORMATS.values() for variant, advice in each.variants.items()},
 }
 
-_TS_PACKET_BYTES = 188
-_TS_SYNC = 0x47
 _MAJORITY = 0.7  # random bytes pass for video about one time in eight
 _BESIDE_A_SEQUENCE_START = 0.25  # the share that will do once a valid parameter set has come
 _VARIANT_SHARE = 0.3
@@ -29,8 +26,6 @@ _RUN_WITHOUT_A_START = 32
 
 def classify(payload: bytes) -> str | None:
     """What one payload looks like: the name of a format or of its variant, one of this module's names, or None."""
-    if payload and len(payload) % _TS_PACKET_BYTES == 0 and set(payload[::_TS_PACKET_BYTES]) == {_TS_SYNC}:
-        return MPEG_TS
     for each in FORMATS.values():
         if kind := each.classify(payload):
             return kind
@@ -41,7 +36,7 @@ def sequence_started(payload: bytes) -> PayloadFormat | None:
     """The format of which this payload starts a sequence."""
     for each in FORMATS.values():
         if each.starts_sequence(payload):
-            return each
+            return each if each.name == classify(payload) or classify(payload) != MPEG_TS else None
     return None
 
 
@@ -80,8 +75,6 @@ class _Tally:
                 # A variant may differ only in a unit's first fragment, so its own votes may be few.
                 variants = (variant for variant in each.variants if votes[variant] > _VARIANT_SHARE * self.units)
                 return next(variants, each.name)
-        if votes[MPEG_TS] >= needed:
-            return MPEG_TS
         looks_random = self.payloads >= _MIN_RANDOM_PAYLOADS and len(self.first_bytes) >= _MIN_RANDOM_FIRST_BYTES
         if self.started and (not looks_random or votes[self.started.name] >= _BESIDE_A_SEQUENCE_START * self.payloads):
             return self.started.name

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from receiver.codecs.formats import FORMAT_NAMES
 from receiver.codecs.payload_kind import ADVICE, SRTP
 from receiver.inputs.finder import StreamFinder, VideoStream
-from receiver.inputs.rtp_source import RtpSource
+from receiver.inputs.rtp_source import NO_TYPE, RtpSource
 from wire.capture.reader import CaptureReader
 from wire.datagram import Address, Datagram
 from wire.errors import InputError, UnsupportedError
@@ -100,7 +100,7 @@ class CapturedVideo:
                 raise InputError(f"there is no stream {self._number}; the capture holds {_naming(streams)}")
             return streams[self._number - 1]
         if description := self._description:
-            fitting = [stream for stream in streams if stream.payload_types & description.payload_types]
+            fitting = [stream for stream in streams if stream.payload_types & (description.payload_types | {NO_TYPE})]
             if not fitting:
                 wanted = " or ".join(map(str, sorted(description.payload_types)))
                 raise InputError(f"the SDP says payload type {wanted}, but the capture holds {_naming(streams)}")
@@ -113,6 +113,8 @@ class CapturedVideo:
         return streams[0]
 
     def _no_video(self) -> InputError:
+        if refusals := self._finder.refusals():
+            return UnsupportedError(f"no {FORMAT_NAMES} in the capture: {refusals[0]}")
         others = self._finder.others()
         kinds = [kind for (kind, _), _ in others.most_common() if kind in ADVICE]
         if kinds:

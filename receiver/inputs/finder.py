@@ -6,6 +6,7 @@ Rules:
   alike are not, so they make no source.
 - A video source continues a stream that goes to the same address and has fallen silent: its sender restarted.
   Otherwise it is a new stream. Streams are numbered as they are found, so a number means the same in every run.
+- A flow of MPEG-TS or Annex B with no RTP is one source, for as long as it does not turn to RTP.
 - A source of RTX or ULPFEC for a video, to the same host, belongs to that video's stream.
 """
 
@@ -15,7 +16,8 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 from itertools import islice
 
-from receiver.codecs.formats import FORMATS
+from receiver.codecs.bare_kind import classify_bare, is_next_rtp, may_be_rtp
+from receiver.inputs.bare_flow import BareFlow
 from receiver.inputs.rtp_source import RtpSource
 from wire import fec, rtp
 from wire.datagram import Address, Datagram
@@ -61,7 +63,7 @@ class VideoStream:
         restarts = f", {self.restarts} restarts" if self.restarts else ""
         return (
             f"{self.number}: {join_address(first.sender or ('?', 0))} -> {join_address(self.target)}, "
-            f"SSRC 0x{first.ssrc.hex()}, payload type {first.payload_type}, {self.packets} packets"
+            f"{first}, {self.packets} packets"
             f" in {self.last.last_time - first.first_time:.1f} s{restarts}"
         )
 
@@ -71,6 +73,7 @@ class StreamFinder:
         self.streams: list[VideoStream] = []
         self.datagrams = 0
         self._description = description
+        self._has_bare_flows = False
         self._sources: dict[tuple[Address | None, Address, bytes], RtpSource] = {}
         self._pending: deque[tuple[RtpSource, float, int]] = deque()  # with when it is due, in time and in datagrams
 
@@ -81,11 +84,15 @@ class StreamFinder:
         while pending and (now >= pending[0][1] or self.datagrams >= pending[0][2]):
             self._judge(pending.popleft()[0])
         key = sender, target, data[8:12]
-        source = self._sources.get(key)
+        source = (self._has_bare_flows and self._bare_flow(datagram, target)) or self._sources.get(key)
         if source is None:
-            if len(data) < rtp.HEADER.size or data[0] & 0xC0 != rtp.VERSION_BITS or rtp.is_rtcp(data):
+            if may_be_rtp(data) and not rtp.is_rtcp(data):
+                source = self._enter(RtpSource(*key, now, self._description))
+            elif classify_bare(data)[0]:
+                self._has_bare_flows = True
+                source = self._enter(BareFlow(sender, target, now))
+            else:
                 return None
-            source = self._new_source(key, now)
         source.packets += 1
         source.last_time = now
         source.last_data = data
@@ -94,11 +101,21 @@ class StreamFinder:
             pending.append((source, now + JUDGE_AFTER_SECONDS, self.datagrams + JUDGE_AFTER_PACKETS))
         return source
 
+    def _bare_flow(self, datagram: Datagram, target: Address) -> RtpSource | None:
+        key = datagram.source, target, b""
+        if (flow := self._sources.get(key)) and is_next_rtp(flow.last_data, datagram.payload):
+            del self._sources[key]
+            return None
+        return flow
+
+    def refusals(self) -> list[str]:
+        return [source.refusal for source in self._sources.values() if source.refusal]
+
     def finish(self) -> None:
         while self._pending:
             self._judge(self._pending.popleft()[0])
         # A capture of a picture or two is too short to show that it is RTP.
-        short = [source for source in self._sources.values() if source.kind in FORMATS]
+        short = [source for source in self._sources.values() if source.is_video]
         if short and not self.streams and not self.others():
             self._join_stream(max(short, key=lambda source: source.packets))
 
@@ -110,11 +127,11 @@ class StreamFinder:
                 found[source.kind, source.payload_type] += source.packets
         return found
 
-    def _new_source(self, key: tuple[Address | None, Address, bytes], now: float) -> RtpSource:
+    def _enter(self, source: RtpSource) -> RtpSource:
         if len(self._sources) >= MAX_SOURCES:
             ranked = sorted(self._sources.items(), key=lambda item: (item[1].is_rtp, item[1].last_time))
             self._sources = dict(ranked[MAX_SOURCES // 2 :])
-        source = self._sources[key] = RtpSource(*key, now, self._description)
+        self._sources[source.sender, source.target, source.ssrc] = source
         source.rivals = {id(each): each.packets for each in self._neighbours(source) if each.target == source.target}
         return source
 
@@ -125,7 +142,7 @@ class StreamFinder:
 
     def _judge(self, source: RtpSource) -> None:
         source.judge()
-        if source.kind in FORMATS and source.is_rtp:
+        if source.is_video and source.is_rtp:
             self._join_stream(source)
 
     def _join_stream(self, source: RtpSource) -> None:

@@ -1,4 +1,4 @@
-"""A capture or an Annex B stream, in a file or a pipe, gzipped or not."""
+"""A capture, a transport stream or an Annex B stream, in a file or a pipe, gzipped or not."""
 
 from __future__ import annotations
 
@@ -11,13 +11,14 @@ import shlex
 import stat
 import zlib
 from collections.abc import Callable, Iterator
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 from receiver.inputs.capture import CapturedVideo
 from receiver.inputs.finder import VideoStream
 from receiver.inputs.input import Deliver
 from receiver.inputs.locations import STANDARD_INPUT, FileSource
 from receiver.inputs.sniff import CONTAINERS, HEAD_BYTES, FileKind, sniff
+from receiver.inputs.transport_file import transport_datagrams
 from wire import rtp
 from wire.annex_b import START_CODE, split_annex_b
 from wire.capture.reader import CaptureReader, decompressed
@@ -27,6 +28,8 @@ from wire.sdp import VideoDescription
 
 MAX_NAL_BYTES = 64 << 20  # an uncompressed 8K picture is 50 MB
 _STOP_POLL_MILLISECONDS = 100
+
+Item = TypeVar("Item")
 
 
 class StoppedError(Exception):
@@ -119,9 +122,10 @@ class MediaFile:
                 raise InputError(f"cannot read {source}: {getattr(error, 'strerror', None) or error}") from None
             if kind is FileKind.CAPTURE:
                 self.capture = CapturedVideo(CaptureReader(self._file), description, stream_number)
-            elif kind is not FileKind.ANNEX_B:
+            elif kind not in (FileKind.ANNEX_B, FileKind.MPEG_TS):
                 raise _refusal(source, kind)
             on_error.pop_all()
+        self.kind = kind
         status = os.fstat(self._raw.fileno())
         self.size = status.st_size if stat.S_ISREG(status.st_mode) else None
 
@@ -144,11 +148,13 @@ class MediaFile:
     def read(self, deliver_nal: Callable[[bytes], None]) -> Iterator[None]:
         if self.capture is not None:
             return (self._deliver(datagram, False) for datagram in self.capture)
-        return map(deliver_nal, self._nals())
+        if self.kind is FileKind.MPEG_TS:
+            return (self._deliver(datagram, False) for datagram in self._until_fault(transport_datagrams(self._file)))
+        return map(deliver_nal, self._until_fault(annex_b_nals(self._file)))
 
-    def _nals(self) -> Iterator[bytes]:
+    def _until_fault(self, items: Iterator[Item]) -> Iterator[Item]:
         try:
-            yield from annex_b_nals(self._file)
+            yield from items
         except (EOFError, gzip.BadGzipFile, zlib.error):
             self._fault = "the compressed file is truncated or damaged"
 

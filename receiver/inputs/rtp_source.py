@@ -7,16 +7,19 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from receiver.codecs.formats import DEFAULT_FORMAT, FORMATS
-from receiver.codecs.payload_kind import MPEG_TS, PayloadSurvey, sequence_started
+from receiver.codecs.payload_kind import PayloadSurvey, classify, sequence_started
+from receiver.codecs.wrapped.payloads import MPEG_TS
 from receiver.packets.recovery import red, rtx, ulpfec
 from wire import rtp
 from wire.datagram import Address
 from wire.errors import MalformedError
+from wire.mpegts.demultiplexer import Demultiplexer
 from wire.sdp import VideoDescription
 
 if TYPE_CHECKING:
     from receiver.inputs.finder import VideoStream
 
+NO_TYPE = -1
 MAX_SURVEYED_PACKETS = 400  # after so many, a source is judged anew only if it seems to have changed
 _MIN_ADJACENT = 3
 _MIN_ADJACENT_SHARE = 0.3
@@ -38,9 +41,11 @@ class RtpSource:
         self.stream: VideoStream | None = None
         self.served: RtpSource | None = None  # the video for which this is RTX or ULPFEC
         self.pending = False  # waits to be judged
-        self.payload_type = -1
+        self.payload_type = NO_TYPE
         self.red_types: set[int] = set()
         self.kind: str | None = None
+        self.refusal: str | None = None  # why its MPEG-TS cannot be played
+        self._transport: Demultiplexer | None = None
         self.rivals: dict[int, int] = {}  # by id, the packets of each source to the same address at our start
         self._description = description
         self._red = red.RedRecogniser(description.recovery_types.red, description.payload_types)
@@ -53,6 +58,13 @@ class RtpSource:
     @property
     def is_rtp(self) -> bool:
         return self._adjacent >= max(_MIN_ADJACENT, _MIN_ADJACENT_SHARE * self._distinct)
+
+    @property
+    def is_video(self) -> bool:
+        return self.kind in FORMATS
+
+    def __str__(self) -> str:
+        return f"SSRC 0x{self.ssrc.hex()}, payload type {self.payload_type}"
 
     def survey(self, data: bytes, neighbours: Callable[[RtpSource], list[RtpSource]]) -> bool:
         """Whether there is reason to judge the source anew. A source that sent something else may turn to video."""
@@ -74,7 +86,20 @@ class RtpSource:
         payload_type, payload = self._unwrapped(packet)
         survey = self._surveys[payload_type]
         has_changed = survey.add(payload)
+        if classify(payload) == MPEG_TS:
+            self._note_transport(payload)
         return has_changed or survey.payloads <= MAX_SURVEYED_PACKETS or sequence_started(payload) is not None
+
+    def _note_transport(self, data: bytes) -> None:
+        self._transport = self._transport or Demultiplexer()
+        self._transport.push(data)
+
+    def _judge_transport(self) -> None:
+        """A radio channel or MPEG-2 beside the video is no rival to it."""
+        programs = self._transport.programs if self._transport and self.kind == MPEG_TS else None
+        if programs and programs.is_complete and not programs.chosen:
+            self.refusal = programs.why_no_video()
+            self.kind = None
 
     def _unwrapped(self, packet: rtp.RtpPacket) -> red.Block:
         if self._red.observe(packet) and (blocks := red.parse(packet.payload)):
@@ -115,9 +140,10 @@ class RtpSource:
             self.kind = survey.kind()
             if payload_type in self._description.payload_types:
                 self.kind = self.kind or DEFAULT_FORMAT.name
-            elif payload_type < rtp.FIRST_DYNAMIC_TYPE and self.kind not in (MPEG_TS, *FORMATS):
+            elif payload_type < rtp.FIRST_DYNAMIC_TYPE and self.kind not in FORMATS:
                 self.kind = None
             if self.kind in FORMATS and not survey.has_video:
                 self.kind = None
         if self.served:
             self.kind = None
+        self._judge_transport()

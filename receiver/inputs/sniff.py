@@ -5,13 +5,15 @@ from __future__ import annotations
 from enum import StrEnum
 
 from receiver.codecs import payload_kind
-from receiver.codecs.formats import FORMAT_NAMES, FORMATS
+from receiver.codecs.formats import CODEC_FORMATS, FORMAT_NAMES
 from receiver.codecs.payloads import START_CODE
 from wire import sdp
 from wire.capture.reader import is_capture
+from wire.mpegts import framing
 
 HEAD_BYTES = 256 << 10
-_TS_PACKET_BYTES = 188
+_TS_REACH = 16 << 10  # for the first packet of a file that starts with something else
+_TS_LEAST_PACKETS = 8
 _MIN_UNITS_AFTER_A_CUT = 4
 
 
@@ -28,10 +30,10 @@ class FileKind(StrEnum):
     Y4M = "uncompressed video"
     ARCHIVE = "compressed with something other than gzip"
     EMPTY = "empty"
-    UNKNOWN = f"not a pcap or pcapng capture, an {FORMAT_NAMES} Annex B stream or an SDP file"
+    UNKNOWN = f"not a pcap or pcapng capture, MPEG-TS, an {FORMAT_NAMES} Annex B stream or an SDP file"
 
 
-CONTAINERS = (FileKind.MP4, FileKind.MATROSKA, FileKind.MPEG_TS, FileKind.MPEG_PS, FileKind.AVI, FileKind.FLV)
+CONTAINERS = (FileKind.MP4, FileKind.MATROSKA, FileKind.MPEG_PS, FileKind.AVI, FileKind.FLV)
 # (offset, magic numbers)
 _MAGICS = {
     FileKind.MP4: (4, (b"ftyp", b"moov", b"mdat", b"moof", b"styp", b"wide")),
@@ -53,8 +55,16 @@ def _byte_stream_kind(head: bytes) -> FileKind | None:
     starts_cleanly = bool(units) and not before.strip(b"\0")
     if not starts_cleanly and len(units) < _MIN_UNITS_AFTER_A_CUT:
         return None
-    opens_well = starts_cleanly and any(each.opens_byte_stream(units[0]) for each in FORMATS.values())
+    opens_well = starts_cleanly and any(each.opens_byte_stream(units[0]) for each in CODEC_FORMATS)
     return FileKind.ANNEX_B if opens_well or survey.format() else None
+
+
+def _is_transport_stream(head: bytes) -> bool:
+    if len(head) > max(framing.STRIDES) and framing.whole_packets(head):
+        return True
+    found = framing.find_framing(head[:_TS_REACH], least=_TS_LEAST_PACKETS)
+    # A run of one byte is padding.
+    return found is not None and head[found.offset + 1] != head[found.offset + 3]
 
 
 def sniff(head: bytes) -> FileKind:
@@ -65,6 +75,6 @@ def sniff(head: bytes) -> FileKind:
     for kind, (offset, magics) in _MAGICS.items():
         if head.startswith(magics, offset):
             return kind
-    if head[: 3 * _TS_PACKET_BYTES : _TS_PACKET_BYTES] == b"GGG":
+    if _is_transport_stream(head):
         return FileKind.MPEG_TS
     return _byte_stream_kind(head) or (FileKind.SDP if sdp.is_sdp(head) else FileKind.UNKNOWN)

@@ -12,6 +12,7 @@ Fingerprint = tuple[int, bytes]
 class Origin(Enum):
     SENT = "sent"  # in the source's own stream, for the first time or again
     RTX = "rtx"  # resent in a stream of its own (RFC 4588)
+    BARE = "bare"  # a datagram with no RTP header, numbered as it came
     FEC = "fec"  # rebuilt from repair packets
     ASSUMED = "assumed"  # empty, in place of a lost packet that held no video
 

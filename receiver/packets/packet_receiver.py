@@ -10,6 +10,7 @@ import math
 
 from receiver.codecs.formats import DEFAULT_FORMAT
 from receiver.codecs.payloads import PayloadFormat
+from receiver.packets.bare import BareSource
 from receiver.packets.header_restorer import WAIT, RtpHeaderRestorer
 from receiver.packets.integrity import Integrity
 from receiver.packets.latency import Latency
@@ -50,6 +51,7 @@ class PacketReceiver:
         self._recovery = RecoveryRouter(self._sources, settings.recovery_types, stats)
         self._trust_checksum = keeps_damaged and settings.repair == Repair.SEARCH
         self._restorer = self._new_restorer()
+        self._bare = BareSource(stats)
         self._clock_offset = 0.0
         self._advanced_to = -math.inf
 
@@ -61,6 +63,9 @@ class PacketReceiver:
         if arrival > self.now:
             self.now = arrival
         self._stats.received_bytes += len(datagram.payload)
+        may_be_bare = self._bare.is_watching or not b"\x80" <= datagram.payload < b"\xc0"  # RTP's version
+        if may_be_bare and (bare := self._push_bare(datagram)) is not None:
+            return released + bare
         try:
             packet = self._integrity.check(datagram)
         except MalformedError:
@@ -82,6 +87,19 @@ class PacketReceiver:
                 if not self._recovery.note_passed(packet):
                     return released
         return released + self.advance(self.now)
+
+    def _push_bare(self, datagram: Datagram) -> list[Packet] | None:
+        """None if it is RTP's matter."""
+        current = self._sources.current
+        packets = self._bare.push(datagram._replace(arrival=self.now), current.last.arrival if current else -math.inf)
+        if packets and packets[0].restarts:
+            packets = self.advance(math.inf) + packets
+            self._sources.current = None
+            self._advanced_to = self.now
+        elif packets is None and (first := self._bare.take_back()):
+            self._stats.received_bytes -= len(first.payload) + len(datagram.payload)
+            return self.push(first) + self.push(datagram)
+        return packets
 
     def advance(self, now: float) -> list[Packet]:
         """At `math.inf`, everything that is still held comes out."""
@@ -149,6 +167,11 @@ class PacketReceiver:
     @property
     def ssrc(self) -> int | None:
         return self._sources.current.ssrc if self._sources.current else None
+
+    @property
+    def bare_kind(self) -> str | None:
+        """The wrapping of the current source, if it sends no RTP."""
+        return self._bare.kind
 
     @property
     def latency(self) -> float:

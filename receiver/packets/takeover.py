@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 
 from receiver.codecs.formats import FORMATS
+from receiver.codecs.wrapped.payloads import MPEG_TS
 from receiver.packets.candidate_source import CandidateSource
 from receiver.packets.current_source import CurrentSource
 from wire import rtp
@@ -53,7 +54,8 @@ class TakeoverRules:
             return self._has_changed_type(candidate, current, now)
         if self.described_types and not is_described:
             return False
-        if candidate.payload_type < rtp.FIRST_DYNAMIC_TYPE and not has_current_type and not is_expected:
+        is_static = candidate.payload_type < rtp.FIRST_DYNAMIC_TYPE and kind != MPEG_TS
+        if is_static and not has_current_type and not is_expected:
             return False
         is_vouched_for = self._is_hurried and is_described and current is None
         return survey.has_video and (candidate.is_clear() or is_vouched_for or now == math.inf)

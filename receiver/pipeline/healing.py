@@ -15,7 +15,6 @@ import bisect
 import math
 from dataclasses import dataclass, field
 
-from receiver.codecs.codec import Codec
 from receiver.packets.packet import Packet
 from receiver.pipeline.picture_stage import PictureStage
 from receiver.timing.picture import Picture, is_same
@@ -53,6 +52,7 @@ class Healer:
     def __init__(self, stage: PictureStage, seconds: float) -> None:
         self.stage = stage
         self._seconds = seconds
+        self._is_rtp = True  # otherwise no packet can be known for a late one
         self._marks: list[_Mark] = []
         self._packets: list[Packet] = []  # from the first mark on
         self._bytes = 0
@@ -94,18 +94,19 @@ class Healer:
         for stage in (self.stage, *(mark.stage for mark in self._marks)):
             stage.orientations.extensions = extensions
 
-    def restart(self, codec: Codec) -> None:
+    def restart(self, kind: str, *, is_rtp: bool) -> None:
         """Before the first packet of a new sequence. Nothing more can come for the old one."""
         self.expire(math.inf)
         self._is_catching_up = False
-        self.add(self.stage.change_codec(codec))
+        self._is_rtp = is_rtp
+        self.add(self.stage.restart(kind, is_rtp=is_rtp))
 
     def push(self, packet: Packet) -> None:
         if self._closed_at is not None and self._marks:
             self._go_back_to(self._marks[-1])
         self._closed_at = None
         self._last_seq = packet.seq
-        if packet.lost_before or packet.damage or packet.restarts:
+        if (packet.lost_before or packet.damage or packet.restarts) and self._is_rtp:
             self._mark_before(packet)
         if self._marks:
             self._packets.append(packet)
@@ -115,7 +116,7 @@ class Healer:
 
     def close(self, now: float) -> None:
         """The open picture is waited for no longer."""
-        if self.stage.assembler.has_open_picture:
+        if self.stage.has_open_picture:
             self._mark(after=self._last_seq, since=now)
             self._closed_at = now
         self.add(self.stage.close())

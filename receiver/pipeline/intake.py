@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Callable
 
 from receiver.codecs.coded import CodedPicture
 from receiver.codecs.formats import FORMAT_NAMES
-from receiver.codecs.known import CODECS
 from receiver.codecs.payload_kind import ADVICE
-from receiver.packets.packet import Packet
+from receiver.codecs.wrapped.payloads import MPEG_TS
+from receiver.packets.packet import Origin, Packet
 from receiver.packets.packet_receiver import PacketReceiver
 from receiver.pipeline.healing import Healer, Update
 from receiver.pipeline.picture_stage import PictureStage
@@ -19,6 +20,8 @@ from receiver.timing.picture import Picture
 from receiver.timing.picture_clock import PictureClock
 from wire.datagram import Datagram
 from wire.errors import UnsupportedError
+from wire.mpegts.audio import AudioDemultiplexer, AudioPes
+from wire.mpegts.framing import USUAL_PACKETS
 from wire.orientation import OrientationExtension
 from wire.sdp import RecoveryTypes
 
@@ -32,6 +35,11 @@ class Intake:
         self.packets = PacketReceiver(settings, stats, live)
         self.update: Update | None = None  # all that came of the last call, of which it returned the new pictures
         self.clock = PictureClock()
+        self.on_transport_audio: Callable[[AudioPes], None] | None = None  # see `Taps`
+        self._program = settings.program
+        self._audio: AudioDemultiplexer | None = None
+        self._is_bare = False
+        self._counted_lost = 0  # of a bare source's packets
         self._healer = Healer(PictureStage(settings, live), settings.heal)
         self._stats = stats
         self._live = live
@@ -45,7 +53,7 @@ class Intake:
     def deadline(self) -> float:
         """When `advance` next has something to do, if nothing comes."""
         deadline = min(self.packets.deadline, self._heal_at, self._healer.deadline)
-        if self._healer.stage.assembler.has_open_picture:
+        if self._healer.stage.has_open_picture:
             return min(deadline, self._progress + self._idle)
         return deadline
 
@@ -95,7 +103,7 @@ class Intake:
         self._assemble(self.packets.advance(now))
         if now < self._progress + self._idle:
             return self._take(now)
-        if self._healer.stage.assembler.has_open_picture or now == math.inf:
+        if self._healer.stage.has_open_picture or now == math.inf:
             self._healer.close(now)
         pictures = self._take(now)
         self._count_as_damaged()
@@ -111,7 +119,9 @@ class Intake:
                 continue
             self._progress = self.packets.now
             if packet.restarts:
-                self._restart()
+                self._restart(packet)
+            if self._audio:
+                self._push_audio(self._audio, packet)
             if packet.damage:
                 if len(self._uncounted) >= MAX_UNCOUNTED:
                     self._count_as_damaged()
@@ -124,9 +134,19 @@ class Intake:
         if self._live and not self._has_healed and self._healer.has_late_packets:
             self._heal_at = min(self._heal_at, self.packets.now + GATHERING_SECONDS)
 
-    def _restart(self) -> None:
+    def _restart(self, first: Packet) -> None:
         self._count_as_damaged()
-        self._healer.restart(next(each for each in CODECS if each.payloads is self.packets.payloads))
+        self._is_bare = first.origin is Origin.BARE
+        self._counted_lost = 0
+        kind = (self._is_bare and self.packets.bare_kind) or self.packets.payloads.name
+        self._healer.restart(kind, is_rtp=not self._is_bare)
+        self._audio = AudioDemultiplexer(self._program) if kind == MPEG_TS and self.on_transport_audio else None
+
+    def _push_audio(self, audio: AudioDemultiplexer, packet: Packet) -> None:
+        """Apart from the video, which healing may play more than once."""
+        if self.on_transport_audio and not packet.damage:
+            for each in audio.push(packet.payload, packet.arrival, packet.lost_before):
+                self.on_transport_audio(each)
 
     def _take(self, now: float) -> list[Picture]:
         healer = self._healer
@@ -154,6 +174,9 @@ class Intake:
         while self._uncounted and self._uncounted[0] <= coded.last_seq:
             self._uncounted.popleft()
             picture.damaged_packets += 1
+        if self._is_bare and coded.carriage and (lost := coded.carriage.lost_in_all - self._counted_lost) > 0:
+            self._counted_lost += lost
+            self._stats.packets["lost"] += math.ceil(lost / USUAL_PACKETS) if coded.carriage.packets else lost
         if coded.timestamp is not None:
             self._stats.stages["buffer"].observe(max(self.packets.now - coded.arrival, 0.0))
 
@@ -163,4 +186,4 @@ class Intake:
 
     def why_no_picture(self) -> str:
         advice = ADVICE.get(self.packets.foreign_kind or "", f"no {FORMAT_NAMES} picture was found")
-        return self._healer.stage.assembler.why_no_picture() or advice
+        return self._healer.stage.why_no_picture() or advice

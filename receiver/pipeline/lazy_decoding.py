@@ -271,7 +271,7 @@ def _is_flawless(picture: Picture) -> bool:
     coded, header = picture.coded, picture.header
     if not coded.is_whole or coded.timestamp is None or header is None or picture.has_doubtful_sets:
         return False
-    if picture.may_change or (coded.flawed and _has_flips(picture)):
+    if picture.may_change or coded.needs_proof or (coded.flawed and _has_flips(picture)):
         return False
     return not picture.loss.at_most and not picture.damaged_packets and not header.lacks_field
 

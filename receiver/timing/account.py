@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from fractions import Fraction
 
 from receiver.codecs.codec import Format, Header, HeaderReader
 from receiver.codecs.coded import NO_LOSS, CodedPicture, Loss
@@ -27,6 +28,7 @@ class Account:
     def __init__(self, reader: HeaderReader) -> None:
         self.refusal: UnsupportedError | None = None  # why the latest picture cannot be decoded
         self.useless_pictures = 0  # since the last that can; they count as lost
+        self.arrival_rate: Fraction | None = None  # of pictures that have no timestamps
         self._reader = reader
         self._number = 0
         self._sender = 0
@@ -55,6 +57,14 @@ class Account:
         """For another codec."""
         self._reader = reader
         self._sets = SetDoubts()
+
+    def peek(self, coded: CodedPicture) -> Header | None:
+        """Its header, as `enter` would read it."""
+        reader = self._reader.copy()
+        try:
+            return reader.read(coded) if coded.slices and reader.format(coded) else None
+        except UnsupportedError:
+            return None
 
     def enter(self, coded: CodedPicture) -> Picture | None:
         """In decoding order. None for a picture that cannot be decoded."""
@@ -110,7 +120,7 @@ class Account:
             self.refusal = error
             return None
         if format:
-            self._cadence.declared_rate = format.rate
+            self._cadence.declared_rate = format.rate or self.arrival_rate
             self._cadence.may_reorder = format.may_reorder
         return format
 
@@ -178,14 +188,14 @@ class Account:
             return True
         if loss.pictures or loss.took_references or loss.left_fragments or self._cut_pictures(coded):
             return False
-        is_usual = coded.first_seq - self._last.last_seq - 1 <= self._habits.packets_between
+        is_usual = not coded.carriage and coded.first_seq - self._last.last_seq - 1 <= self._habits.packets_between
         return not is_usual and not self._habits.has_hole_before(header)
 
     def _learn(self, coded: CodedPicture, header: Header | None) -> None:
         habits = self._habits
         if header and self._last and not self._packets and not self._unread:
             habits.learn_from_neighbours(header, self._interval or Interval(), self._cadence)
-            if not coded.received_sets and not header.is_entry:
+            if not coded.received_sets and not header.is_entry and not coded.carriage:
                 habits.packets_between = max(habits.packets_between, coded.first_seq - self._last.last_seq - 1)
         habits.learn_size(coded)
         habits.learn_header(header)

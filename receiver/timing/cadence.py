@@ -128,7 +128,7 @@ class Cadence:
         if last.timestamp is None or picture.timestamp is None:
             return None
         ticks = rtp.signed_distance(picture.timestamp, last.timestamp, rtp.TIMESTAMP_MODULUS)
-        waited = picture.arrival - last.arrival
+        waited = picture.seconds_after(last)
         self._guessed = self._is_jump(last, picture, ticks, waited)
         is_believed = picture.is_identified and (self._overruled or self._since_doubt >= WINDOW)
         if picture.is_identified:  # amid much damage some escapes the checksum, so a jump needs a second witness

@@ -98,7 +98,7 @@ class Habits:
 
     def learn_size(self, picture: CodedPicture) -> None:
         if not picture.flawed:
-            self._sizes.append(picture.last_seq - picture.first_seq + 1)
+            self._sizes.append(picture.packets)
 
     def learn_from_neighbours(self, header: Header, interval: Interval, cadence: Cadence) -> None:
         """From two pictures in a row, both with intact headers."""

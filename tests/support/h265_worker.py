@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from receiver.codecs.coded import NO_LOSS, Loss
+from receiver.codecs.coded import NO_LOSS, Loss, Unit
 from receiver.codecs.h265.codec import H265
 from receiver.codecs.h265.formats import NAME, layout_of
 from receiver.sandbox.memory import FrameMemory
@@ -22,7 +22,7 @@ _parsed = functools.cache(ParameterSets)
 def coded_pictures(nals):
     assembler = H265().assembler(keeps_damaged=True, is_live=False)
     for each in nals:
-        assembler.push_nal(each)
+        assembler.push_unit(Unit(each))
     assembler.close()
     return assembler.take()
 

@@ -92,7 +92,7 @@ def test_attributes_for_rtsp_rtcp_and_multicast():
             UnsupportedError,
             "decoding order",
         ),
-        ("m=video 5004 RTP/AVP 33", UnsupportedError, "MPEG-TS"),
+        ("m=video 5004 RTP/AVP 32", UnsupportedError, "payload type 32"),
         (PLAIN.replace("RTP/AVP", "RTP/SAVP"), UnsupportedError, "SRTP"),
         (PLAIN.replace("mode=1", "mode=2"), UnsupportedError, "interleaved mode"),
         ("v=0\n" + AUDIO, MalformedError, "no video"),

@@ -291,7 +291,12 @@ class Assembler:
             self._restarts = False
             picture.flawed = picture.open_ended = True
             return
-        picture.slices.append(CodedSlice(unit.data, first_mb, gap, unit.complete, unit.spans, unit.repaired))
+        picture.slices.append(
+            CodedSlice(unit.data, first_mb, gap, unit.complete, unit.spans, unit.repaired, unit.sure_bytes)
+        )
+        if unit.carriage:
+            picture.carriage = unit.carriage
+            picture.needs_proof |= unit.carriage.needs_proof
         picture.parameter_sets = self.sets.nals
         picture.open_ended = False
         if gap or unit.spans or unit.repaired or not unit.complete:

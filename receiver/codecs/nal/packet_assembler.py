@@ -31,8 +31,8 @@ class PacketAssembler:
         for unit in self._depacketizer.push(packet):
             self._assembler.push(unit)
 
-    def push_nal(self, nal: bytes) -> None:
-        self._assembler.push(Unit(nal))
+    def push_unit(self, unit: Unit) -> None:
+        self._assembler.push(unit)
 
     def describe(self, parameter_sets: Iterable[bytes]) -> None:
         self._assembler.describe(parameter_sets)

@@ -69,6 +69,8 @@ class PictureDecoder:
     def _needs_examining(self, header: SliceHeader) -> bool:
         if self._picture.flawed or self._habits.wary or header.pps.num_slice_groups_minus1:
             return True
+        if self._picture.needs_proof:
+            return True
         return not any(each.first_mb == 0 for each in self._picture.slices)
 
     def decode(
@@ -116,7 +118,7 @@ class PictureDecoder:
             search=search,
             on_parsed=self.motion.take_parsed,
             loss=self._loss,
-            distrusts=self._habits.wary > 0,
+            distrusts=self._habits.wary > 0 or self._picture.needs_proof,
             cuts_at_empty_blocks=job.conceal == Conceal.AUTO,
         )
 

@@ -23,6 +23,7 @@ class Arrived:
     start: int  # its first coding tree block's position in the scan
     data: bytes  # what follows the header, escaped
     sound_bytes: int  # of `data`, before the first damaged packet
+    sure_bytes: int  # of `data`, those in its first packet; see `CodedPicture.needs_proof`
     is_whole: bool  # no byte is missing or damaged
     is_repaired: bool
     has_sound_header: bool
@@ -73,6 +74,7 @@ def _read(coded: CodedSlice, sets: ParameterSets, previous: Arrived | None) -> A
         start=start,
         data=coded.data[offset:],
         sound_bytes=max(sound_end - offset, 0),
+        sure_bytes=max(coded.sure_bytes - offset, 0),
         is_whole=coded.complete and not coded.spans,
         is_repaired=coded.repaired,
         has_sound_header=sound_end >= offset,

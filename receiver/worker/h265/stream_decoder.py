@@ -19,6 +19,7 @@ from receiver.worker.h265.concealer import AS_DECODED, KEEPING_DAMAGE, Concealer
 from receiver.worker.h265.libavcodec import Reference
 from receiver.worker.h265.mender import Mender
 from receiver.worker.h265.missing_references import MissingReferences, StandIn
+from receiver.worker.h265.proof import checked
 from receiver.worker.h265.recent import Stored
 from receiver.worker.h265.segments import Arrived, read_segments
 from receiver.worker.h265.sequence import Sequence
@@ -99,6 +100,8 @@ class StreamDecoder:
         sequence.keep_only(placed.references.all)
 
         slot = self._memory.slot(job.slots[0], sequence.layout)
+        if job.picture.needs_proof and job.effort == Effort.FULL:
+            segments = checked(segments, sequence.decoders.surveyor)
         has_all_bytes = len(segments) == len(job.picture.slices) and all(each.is_whole for each in segments)
         result = None
         if has_all_bytes and job.picture.is_whole and not segments[0].start:

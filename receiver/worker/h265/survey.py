@@ -78,6 +78,20 @@ class Surveyor:
             extents.append(Extent(segment=segment, sound_end=sound_end, sound_units=sound_units, end=end))
         return extents
 
+    def differences(self, first: list[Segment], *others: list[Segment], starts: list[int]) -> list[list[bool]]:
+        """For each other version of the segments, which of them decode otherwise than in the first, or not wholly."""
+        pps = first[0].header.pps
+        base = self._probe(pps, first)
+        found = []
+        for version in others:
+            if base is None or (other := self._probe(pps, version)) is None:
+                found.append([True] * len(starts))
+                continue
+            by_ctb = self._by_ctb(other.undecoded() | self._differing(base, other), pps).any(axis=1)
+            found.append([bool(each) for each in np.logical_or.reduceat(by_ctb, starts)])
+            del other
+        return found
+
     def _probe(self, pps: Pps, segments: list[Segment]) -> Buffer | None:
         if not self._noise or not self._codec.holds(self._noise.reference):
             self._noise = self._decode_noise(pps)

@@ -109,7 +109,6 @@ def test_one_picture_is_enough(pictures, play):
 @pytest.mark.parametrize(
     ("traffic", "named"),
     [
-        (other_flow([(b"G" + each) * 7 for each in noise(50, 187)], 33), "MPEG-TS"),
         (other_flow(noise(50), 96), "SRTP"),
         (other_flow([b"\x7d\x81" + each for each in noise(50)], 96), "interleaved mode"),
         (other_flow(noise(50), 8), r"payload type 8\) is something else"),

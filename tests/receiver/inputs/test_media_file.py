@@ -39,7 +39,7 @@ def test_every_conformance_stream_is_annex_b():
 
 
 def test_other_formats_are_named(tmp_path):
-    names = {"mp4": "MP4.*ffmpeg -i", "mkv": "Matroska", "ts": "MPEG-TS", "y4m": "uncompressed"}
+    names = {"mp4": "MP4.*ffmpeg -i", "mkv": "Matroska", "y4m": "uncompressed"}
     names |= {"flv": "FLV", "avi": "AVI", "m2v": "not a pcap", "wav": "not a pcap"}
     command = [program("ffmpeg"), "-v", "error", "-f", "lavfi", "-i", "testsrc=64x64:d=0.2,format=yuv420p"]
     command += ["-f", "lavfi", "-i", "sine=d=0.2", *(f"a.{suffix}" for suffix in names)]

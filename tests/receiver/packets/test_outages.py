@@ -58,7 +58,7 @@ def test_a_picture_may_overtake_hundreds_of_packets(keyframe, ticks, size):
 
 OTHER_PAYLOADS = {
     "noise": lambda n: random.Random(n).randbytes(60),
-    "MPEG-TS": lambda n: b"\x47" * 188,
+    "MPEG-2": lambda n: bytes(6) + b"\1\xb3" + bytes([n % 256]) * 60,
     "text": lambda n: b"<?xml version='1.0'?>",
 }
 

@@ -371,7 +371,6 @@ def interleaved(nal):
 
 
 FOREIGN = {
-    "MPEG-TS": (each_nal(lambda nal: [(b"\x47" + noise(len(nal), 187)) * 7]), 33),
     "SRTP": (each_nal(lambda nal: [noise(nal, len(nal) + 10)]), 96),
     "interleaved mode": (each_nal(interleaved), 96),
 }

@@ -1,0 +1,329 @@
+"""The video of a transport stream becomes NAL units, with its losses counted in transport packets.
+
+Rules:
+- A PES packet's units go on together, once it has ended: at its stated length, at the next one's start or, live, at a
+  stuffed packet, if that has proved a sure sign.
+- A unit is cut at a gap. The units after a gap have no PES header, so they wait for the next, whose DTS shows which
+  picture they belong to. Those that it leaves in doubt are dropped.
+- A loss of 16 packets does not show in the counter. So unless RTP's sequence numbers or the PES packet's length vouch
+  for a picture, it `needs_proof`; and where the DTS skips, `timing/unnumbered.py` asks the headers.
+"""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from typing import Self
+
+from receiver.codecs.coded import Carriage, Unit
+from receiver.codecs.wrapped.decode_times import DecodeTimes, Step
+from receiver.codecs.wrapped.splitter import EndSign, Splitter, begins_unit
+from receiver.packets.packet import Packet
+from wire import rtp
+from wire.errors import MalformedError, UnsupportedError
+from wire.mpegts import pes
+from wire.mpegts.demultiplexer import COUNTER_MODULUS, MAX_EARLY_PACKETS, Demultiplexer, Piece
+
+MAX_HEADLESS_UNITS = 4096
+MAX_HEADLESS_BYTES = 32 << 20
+MAX_END_WAIT = 0.25  # seconds for which other PIDs go on, after which a stuffed packet is taken for the end
+_POSITIONS = 2 * MAX_EARLY_PACKETS  # for each datagram
+_SIZE_MEMORY = 8  # PES packets
+
+
+@dataclass(slots=True)
+class _Pes:
+    """The PES packet that is coming."""
+
+    timestamp: int | None = None
+    stated_bytes: int | None = None
+    carriage: Carriage = Carriage()  # noqa: RUF009 (a tuple)
+    received_bytes: int = 0
+    packets: int = 0
+    is_stuffed: bool = False  # its latest packet
+    is_cut: bool = False  # what comes now, until the next header, may be another's
+    is_closed: bool = False  # its units have gone on
+    is_stale: bool = False  # it came out of order, and is left out
+
+
+class TransportStream:
+    def __init__(self, program: int | None, *, is_live: bool, is_numbered: bool) -> None:
+        """`is_numbered` says that RTP counts the datagrams."""
+        self._demultiplexer = Demultiplexer(program)
+        self._splitter = Splitter()
+        self._times = DecodeTimes(is_live)
+        self._stuffing = EndSign()
+        self._is_live = is_live
+        self._is_numbered = is_numbered
+        self._pid: int | None = None
+        self._pes = _Pes(is_cut=True, is_stale=True)
+        self._header: Piece | None = None  # the start of a PES header that spans packets
+        self._headless: list[Unit] = []  # since a gap
+        self._headless_bytes = 0
+        self._last_run = 0  # where in them the latest gap lies
+        self._lost = 0  # since the last unit
+        self._lost_in_all = 0
+        self._gap_is_bounded = True
+        self._had_ended = False  # the PES packet before the gap
+        self._restarts = True
+        self._unusable = 0  # datagrams
+        self._other_gaps = 0
+        self._usual_packets = 1.0
+        self._heard = 0.0
+        self._units: list[Unit] = []
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        twin._demultiplexer = self._demultiplexer.copy()
+        twin._splitter = self._splitter.copy()
+        twin._times = self._times.copy()
+        twin._stuffing = copy.copy(self._stuffing)
+        twin._pes = copy.copy(self._pes)
+        twin._headless = list(map(copy.copy, self._headless))
+        twin._units = []
+        return twin
+
+    @property
+    def has_open_unit(self) -> bool:
+        return bool(self._splitter) and not self._pes.is_cut
+
+    @property
+    def refusal(self) -> UnsupportedError | None:
+        return UnsupportedError(self.why_no_picture()) if self._demultiplexer.programs.foreign_video else None
+
+    def why_no_picture(self) -> str | None:
+        if self._demultiplexer.is_scrambled:
+            return "the video in the MPEG-TS is scrambled"
+        programs = self._demultiplexer.programs
+        return None if programs.chosen else programs.why_no_video()
+
+    def push(self, packet: Packet) -> list[Unit]:
+        self._unusable += packet.lost_before
+        if packet.damage:
+            self._unusable += 1
+        elif packet.payload:
+            pieces = self._demultiplexer.push(packet.payload, self._unusable)
+            self._unusable = 0
+            for position, piece in enumerate(pieces, packet.seq * _POSITIONS):
+                self._add(piece, position, packet.arrival)
+            if pieces:
+                self._heard = packet.arrival
+            elif self._is_live and packet.arrival > self._heard + MAX_END_WAIT and self._seems_ended:
+                self._close(is_complete=True)
+        return self._take()
+
+    def flush(self) -> list[Unit]:
+        if not self._pes.is_cut:
+            self._close(is_complete=self._seems_ended)
+        return self._take()
+
+    def _take(self) -> list[Unit]:
+        units = self._units
+        self._units = []
+        return units
+
+    @property
+    def _seems_ended(self) -> bool:
+        current = self._pes
+        if current.stated_bytes and not current.is_cut and current.received_bytes <= current.stated_bytes:
+            return current.received_bytes == current.stated_bytes
+        return current.is_stuffed and self._stuffing.holds
+
+    def _add(self, piece: Piece, position: int, arrival: float) -> None:
+        if piece.stream.pid != self._pid:
+            self._change_stream(piece.stream.pid)
+        if self._header:
+            piece = self._joined(self._header, piece)
+        if piece.starts:
+            if (data := self._start(piece, arrival)) is None:
+                return
+        else:
+            data = piece.data
+            if piece.lost or self._pes.is_stuffed or self._pes.is_closed:
+                self._go_on_oddly(piece)
+        current = self._pes
+        current.packets += 1
+        current.received_bytes += len(data)
+        current.is_stuffed = piece.is_stuffed or data.endswith(b"\0\0\0\0")
+        if not current.is_stale:
+            self._splitter.add(data, position, arrival)
+        if self._splitter.is_full:
+            self._note_gap(1, is_bounded=True)
+        elif self._is_live and current.is_stuffed and self._stuffing.is_proven and self._seems_ended:
+            self._close(is_complete=True)
+
+    def _change_stream(self, pid: int) -> None:
+        self._units += self.flush()
+        self._splitter.take_all(is_complete=False)
+        self._drop_headless()
+        self._pid = pid
+        self._pes = _Pes(is_cut=True, is_stale=True)
+        self._header = None
+        self._times = DecodeTimes(self._is_live)
+        self._stuffing = EndSign()
+        self._restarts = True
+
+    def _joined(self, start: Piece, piece: Piece) -> Piece:
+        self._header = None
+        if piece.lost or piece.starts:
+            return piece._replace(lost=start.lost + 1 + piece.lost, is_counted=True)
+        return start._replace(data=start.data + piece.data, is_stuffed=piece.is_stuffed)
+
+    def _go_on_oddly(self, piece: Piece) -> None:
+        """For a packet that starts no PES packet, and follows a gap or what seemed the end of one."""
+        if piece.lost:
+            self._note_gap(piece.lost, piece.is_bounded)
+            return
+        if self._pes.is_stuffed:
+            self._stuffing.note(was_right=False)
+        if self._pes.is_closed and begins_unit(piece.data):
+            self._pes.is_closed = False
+        elif self._pes.is_closed:
+            self._note_gap(1, is_bounded=False)
+
+    def _note_gap(self, packets: int, is_bounded: bool) -> None:
+        if not self._pes.is_cut:
+            self._had_ended = self._seems_ended
+            self._gap_is_bounded = True
+        self._close(is_complete=self._seems_ended)
+        self._pes.is_cut = True
+        self._pes.is_closed = self._pes.is_stuffed = False
+        self._last_run = len(self._headless)
+        self._lost += packets
+        self._lost_in_all += packets
+        self._gap_is_bounded &= is_bounded
+        self._is_numbered &= is_bounded  # packets are lost before RTP numbers them
+
+    def _close(self, *, is_complete: bool) -> None:
+        units = self._splitter.take_all(is_complete=is_complete)
+        if units:
+            units[-1].marker = is_complete
+        self._pes.is_closed = True
+        self._hand_on(units)
+
+    def _hand_on(self, units: list[Unit]) -> None:
+        current = self._pes
+        if not units:
+            return
+        units[0].lost_before = self._lost
+        self._lost = 0
+        if current.is_cut:
+            self._headless += units
+            self._headless_bytes += sum(len(unit.data) for unit in units)
+            if len(self._headless) > MAX_HEADLESS_UNITS or self._headless_bytes > MAX_HEADLESS_BYTES:
+                self._drop_headless()
+            return
+        is_vouched_for = self._is_numbered or current.received_bytes == current.stated_bytes
+        self._stamp(units, current.timestamp, current.carriage._replace(needs_proof=not is_vouched_for))
+
+    def _stamp(self, units: list[Unit], timestamp: int | None, carriage: Carriage) -> None:
+        carriage = carriage._replace(packets=self._pes.packets, lost_in_all=self._lost_in_all)
+        for unit in units:
+            unit.timestamp = timestamp
+            unit.carriage = carriage
+        if units and self._restarts:
+            units[0].restarts = True
+            units[0].lost_before = 0
+            self._restarts = False
+        self._units += units
+
+    def _drop_headless(self, keep_from: int | None = None) -> list[Unit]:
+        """Returns those that are kept."""
+        dropped, kept = self._headless[:keep_from], [] if keep_from is None else self._headless[keep_from:]
+        lost = sum(unit.lost_before for unit in dropped) + len(dropped)
+        if kept:
+            kept[0].lost_before += lost
+        else:
+            self._lost += lost
+        self._headless = []
+        self._headless_bytes = self._last_run = 0
+        return kept
+
+    def _start(self, piece: Piece, arrival: float) -> bytes | None:
+        """Returns what follows the PES header, unless that is faulty or goes on in the next packet."""
+        try:
+            header = pes.read_header(piece.data)
+        except MalformedError:
+            self._note_gap(piece.lost + 1, piece.is_bounded or not piece.lost)
+            return None
+        if header is None:
+            self._header = piece
+            return None
+        self._demultiplexer.is_scrambled |= header.is_scrambled
+        data = piece.data[header.size :]
+        step = self._times.step_to(header.dts, arrival)
+        is_unbroken = self._seems_ended and step.ticks > 0 and not step.most_skipped and not piece.is_counted
+        if piece.lost and not is_unbroken:
+            self._note_gap(piece.lost, piece.is_bounded)
+        follows_gap = self._pes.is_cut
+        if header.is_scrambled or (follows_gap and step.ticks < 0 and not piece.is_random_access):
+            self._note_gap(1, is_bounded=True)
+            self._pes.is_stale = True
+            return None
+        if follows_gap:
+            self._end_after_gap(step)
+        else:
+            self._end(goes_on=bool(data) and not begins_unit(data))
+        self._restarts |= step.is_jump and (follows_gap or piece.is_discontinuous)
+        self._begin(header, step, arrival, follows_gap)
+        return data
+
+    def _end(self, *, goes_on: bool) -> None:
+        """A PES packet may end inside a unit."""
+        current = self._pes
+        self._usual_packets += (current.packets - self._usual_packets) / _SIZE_MEMORY
+        if current.is_stuffed:
+            self._stuffing.note(was_right=not goes_on)
+        if goes_on and current.is_closed:
+            self._lost += 1
+        elif goes_on:
+            self._hand_on(self._splitter.take_ended())
+        else:
+            self._close(is_complete=True)
+
+    def _end_after_gap(self, step: Step) -> None:
+        is_next = not self._pes.is_closed and bool(self._splitter)  # to the header, with no gap between
+        self._close(is_complete=True)
+        timestamp = self._pes.timestamp
+        carriage = self._pes.carriage._replace(needs_proof=not self._is_numbered, suspected_pictures=0)
+        if step.ticks <= 0 or timestamp is None:
+            units = self._drop_headless()
+        elif not step.skipped and not self._had_ended:
+            units = self._drop_headless(keep_from=0)
+        else:
+            is_sure = self._had_ended and step.skipped <= 1
+            units = self._drop_headless(keep_from=0 if is_sure else self._last_run if is_next else None)
+            places = max(step.skipped, 1)
+            ticks = round(step.ticks * places / (places + 1))
+            timestamp = (timestamp + ticks) % rtp.TIMESTAMP_MODULUS
+            carriage = carriage._replace(decode_time=self._times.seconds + ticks / rtp.CLOCK_RATE, is_guessed=True)
+        if not self._gap_is_bounded:
+            wraps = self._hidden_packets(step, counted=self._lost + sum(unit.lost_before for unit in units))
+            self._lost_in_all += wraps
+            if units:
+                units[0].lost_before += wraps
+            else:
+                self._lost += wraps
+        self._stamp(units, timestamp, carriage)
+
+    def _hidden_packets(self, step: Step, counted: int) -> int:
+        """By how many wraps the counter has most likely understated a loss. There is a packet for every picture."""
+        likely = round((step.skipped * self._usual_packets - counted) / COUNTER_MODULUS)
+        least = -((counted - step.most_skipped) // COUNTER_MODULUS)
+        return COUNTER_MODULUS * max(likely, least, 0)
+
+    def _begin(self, header: pes.PesHeader, step: Step, arrival: float, follows_gap: bool) -> None:
+        is_suspect = step.skipped > 0 and not follows_gap and not self._is_numbered
+        others_lost = self._demultiplexer.other_gaps != self._other_gaps
+        self._other_gaps = self._demultiplexer.other_gaps
+        is_regular = self._times.is_regular
+        self._times.advance(header.dts, arrival, step, follows_gap)
+        carriage = Carriage(
+            decode_time=self._times.seconds,
+            suspected_pictures=step.skipped if is_suspect else 0,
+            suspected_packets=max(self._hidden_packets(step, 0), COUNTER_MODULUS) if is_suspect else 0,
+            is_regular=is_regular,
+            others_lost=others_lost,
+        )
+        timestamp = self._pes.timestamp if header.pts is None else header.pts % rtp.TIMESTAMP_MODULUS
+        self._pes = _Pes(timestamp=timestamp, stated_bytes=header.payload_bytes, carriage=carriage)
