@@ -145,7 +145,7 @@ def check_viewers(stack):
                 page.goto(f"http://localhost:{stack.wanted[name]['ports'][0]['published']}/")
 
                 def is_live_over_webrtc(page=page):
-                    expect(page.get_by_role("status")).to_contain_text("Live over", timeout=1000 * PATIENCE)
+                    expect(page.get_by_role("status")).to_contain_text(re.compile("WebRTC|Motion JPEG"))
                     # On a busy machine the page may lose patience and turn to Motion JPEG.
                     return "WebRTC" in page.get_by_role("status").inner_text() or not page.reload()
 

@@ -160,6 +160,21 @@ def test_the_page_shows_three_pictures_in_step_and_drives_the_link(tmp_path):
 
         page.get_by_label("Preset").select_option("lossy")
         expect(page.locator("output[for=loss]")).to_have_text("3%")
+        expect(page.locator("#state")).to_contain_text("Degraded")
+
+        page.get_by_label("Preset").focus()
+        for profile in ("clean", "lossy"):  # as another viewer would
+            client.request("POST", "/demo/link", json.dumps({"profile": profile}), JSON)
+            expect(page.get_by_label("Preset")).to_have_value(profile)
+
+        for width, height in ((360, 640), (640, 360)):
+            page.set_viewport_size({"width": width, "height": height})
+            for slider in page.get_by_role("slider").all():
+                slider.evaluate("slider => slider.scrollIntoView()")
+                for part in (slider, *page.locator("canvas").all()):
+                    expect(part).to_be_in_viewport(ratio=0.99)
+                pictures = page.locator("#panels").bounding_box()
+                assert slider.bounding_box()["y"] >= pictures["y"] + pictures["height"]
 
         for body in ('{"ber": 2}', '{"ber": NaN}', '{"ber": "1"}', '{"bre": 0}', '{"profile": "x"}', "[]", "{"):
             assert client.request("POST", "/demo/link", body, JSON).status == 400, body

@@ -60,11 +60,11 @@ class Served(Client):
     def run(self, coroutine):
         return asyncio.run_coroutine_threadsafe(coroutine, self.loop).result(30)
 
-    def add(self, name="cam", specs=()):
+    def add(self, name="cam", specs=(), **more):
         stats, outputs = Stats(), Outputs(name, specs, live=True)
 
         async def add():
-            self.server.add_stream(name, stats, outputs)
+            self.server.add_stream(name, stats, outputs, **more)
 
         self.run(add())
         return stats, outputs

@@ -41,7 +41,9 @@ export async function request(url, options = {}) {
   // A header carries bytes, and the receiver reads them as UTF-8.
   const bytes = String.fromCharCode(...new TextEncoder().encode(token.value));
   const headers = { ...options.headers, ...(bytes && { Authorization: `Bearer ${bytes}` }) };
-  const response = await fetch(url, { ...options, headers });
+  const response = await fetch(url, { ...options, headers }).catch((error) => {
+    throw error.name === "AbortError" ? error : new Error("the receiver does not answer");
+  });
   if (!response.ok) throw new RequestFailed(response.status, await response.text());
   return response;
 }

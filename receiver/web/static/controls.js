@@ -1,7 +1,7 @@
 // The demo's controls. They follow the link, which a preset may change over time or another viewer may set.
 
 import { request } from "./api.js";
-import { setText } from "./figures.js";
+import { setMenu, setText } from "./dom.js";
 
 // After a change, an answer that was already on its way must not move the control back.
 const SETTLE_MS = 1200;
@@ -31,12 +31,13 @@ const SWITCHES = ["repair", "resend", "fec"];
 
 export class Controls {
   #form;
+  #profiles;
   #changedAt = -Infinity;
 
   constructor(form, profiles) {
     this.#form = form;
+    this.#profiles = profiles;
     const { profile } = form.elements;
-    profile.replaceChildren(...profiles.map((name) => new Option(name)));
     profile.onchange = () => this.#send({ profile: profile.value });
     for (const name of SWITCHES) {
       form.elements[name].onchange = () => this.#send({ [name]: form.elements[name].checked });
@@ -58,8 +59,7 @@ export class Controls {
   }
 
   #follow(link) {
-    const { profile } = this.#form.elements;
-    if (profile.value !== link.profile && document.activeElement !== profile) profile.value = link.profile;
+    setMenu(this.#form.elements.profile, this.#profiles, link.profile);
     for (const name of SWITCHES) this.#form.elements[name].checked = link[name];
     setText(this.#form.querySelector("#profile-summary"), link.summary);
     for (const [name, { stops }] of Object.entries(SLIDERS)) {

@@ -1,39 +1,71 @@
-// Counters and the chart. Whatever comes from the receiver goes in as text.
+// Counters and the chart.
 
-const TONES = {
-  intact: "plain", repaired: "good", damaged: "warn", concealed: "warn", lost: "bad", frozen: "cool",
-  late: "cool", duplicate: "muted", invalid: "text",
-};
+import { $, element, sameItems, setText } from "./dom.js";
+import { NO_FIGURE, capitalized, percent } from "./words.js";
+
 const CHART_MARGIN = { left: 26, top: 6, bottom: 6 };
 
-export function element(name, text, tone) {
-  const made = document.createElement(name);
-  made.textContent = text;
-  if (tone) made.style.setProperty("--tone", tone);
-  return made;
+// Each entry is {label, colour, meaning}.
+export function showWords(list, entries) {
+  const rows = entries.map(({ label, colour, meaning }) => {
+    const row = element("div", "");
+    row.append(element("dt", label, colour), element("dd", meaning));
+    return row;
+  });
+  list.replaceChildren(...rows);
 }
 
-// Leaves an unchanged text alone, so that a screen reader does not say it again.
-export function setText(node, text) {
-  if (node.textContent !== text) node.textContent = text;
-}
+// A table of counts by state, in the last few seconds and since the start. Its bar is of the last few seconds.
+export class Tally {
+  #heading;
+  #rows;
 
-export function showTally(box, counts) {
-  const total = Object.values(counts).reduce((sum, count) => sum + count, 0);
-  const bar = Object.assign(element("div", ""), { className: "bar", ariaHidden: "true" });
-  const list = element("dl", "");
-  for (const [state, count] of Object.entries(counts)) {
-    const tone = `var(--${TONES[state] ?? "plain"})`;
-    const share = (100 * count) / (total || 1);
-    bar.appendChild(element("span", "", tone)).style.width = `${share}%`;
-    const name = element("dt", state[0].toUpperCase() + state.slice(1), tone);
-    list.append(name, element("dd", count.toLocaleString()), element("dd", `${share.toFixed(1)}%`));
+  constructor(box, title, states) {
+    box.replaceChildren($("tally").content.cloneNode(true));
+    box.querySelector("h2").textContent = box.querySelector("table").ariaLabel = title;
+    this.#heading = box.querySelector("th");
+    this.#rows = Object.entries(states).map(([state, { tone, meaning }]) => {
+      const label = capitalized(state);
+      const colour = `var(--${tone})`;
+      const cells = ["", "", ""].map((text) => element("td", text));
+      box.querySelector("tbody").insertRow().append(Object.assign(element("th", label, colour), { scope: "row" }), ...cells);
+      const part = box.querySelector(".bar").appendChild(element("span", "", colour));
+      return { state, label, colour, meaning, cells, part };
+    });
+    showWords(box.querySelector(".words"), this.#rows);
   }
-  box.replaceChildren(bar, list);
+
+  show(period, recent, totals) {
+    const sum = Object.values(recent).reduce((before, count) => before + count, 0);
+    setText(this.#heading, capitalized(period));
+    for (const { state, cells, part } of this.#rows) {
+      const texts = [recent[state].toLocaleString(), percent(sum ? recent[state] / sum : null), totals[state].toLocaleString()];
+      texts.forEach((text, index) => setText(cells[index], text));
+      part.style.width = `${(100 * recent[state]) / (sum || 1)}%`;
+    }
+  }
+
+  // The totals stay, since they were true.
+  clearRecent() {
+    for (const { cells, part } of this.#rows) {
+      for (const cell of cells.slice(0, 2)) setText(cell, NO_FIGURE);
+      part.style.width = "0";
+    }
+  }
 }
 
+// Each fact is [name, value].
 export function showFacts(list, facts) {
-  list.replaceChildren(...facts.flatMap(([name, value]) => [element("dt", name), element("dd", value)]));
+  const names = facts.map(([name]) => name);
+  if (!sameItems(names, [...list.querySelectorAll("dt")].map((term) => term.textContent))) {
+    const rows = names.map((name) => {
+      const row = element("div", "");
+      row.append(element("dt", name), element("dd", ""));
+      return row;
+    });
+    list.replaceChildren(...rows);
+  }
+  list.querySelectorAll("dd").forEach((value, index) => setText(value, String(facts[index][1])));
 }
 
 function shape(name, attributes, text = "") {

@@ -1,145 +1,130 @@
-// The page. In the demo one video holds the three pictures side by side, so they cannot fall out of step; it is cut
-// into three canvases here, which lets them stack on a narrow screen.
+// Polls the receiver, and chooses between the overview and one stream.
+//
+// `?stream=NAME` shows that stream or says that there is none, and never another. Without it, several streams open on
+// the overview, and a single one opens by itself and then counts as asked for.
 
-import { request, streamUrl, token } from "./api.js";
-import { Controls } from "./controls.js";
-import { element, setText, showChart, showFacts, showTally } from "./figures.js";
-import { Player } from "./player.js";
+import { request, token } from "./api.js";
+import { $, setMenu, setText } from "./dom.js";
+import { offerFullScreen, setFullScreen } from "./fullscreen.js";
+import { Login } from "./login.js";
+import { Overview } from "./overview.js";
+import { Viewer } from "./viewer.js";
+import { summary } from "./words.js";
 
 const POLL_MS = 500;
-const STATUS_TIMEOUT_MS = 5000;
-const STALE_SECONDS = 2;
-const BITRATE_POLLS = 6;
-const PANEL_TONES = ["var(--bad)", "var(--warn)", "var(--good)"];
+const STATUS_TIMEOUT_MS = 4000;
 
-const $ = (id) => document.getElementById(id);
-const player = new Player(draw);
-let figures = [];
-let controls = null;
-let playing = null; // the name of the stream
-let arrivals = []; // [time, bytes] at the last few polls
+const viewer = new Viewer();
+const overview = new Overview(addressOf);
+const login = new Login(refresh);
+let wanted = streamInAddress();
+let status = null; // the last answer, while it is current
+let answeredAt = null;
+let requests = 0;
 
-function draw(image, width, height) {
-  const each = width / figures.length;
-  figures.forEach((figure, index) => {
-    const canvas = figure.querySelector("canvas");
-    if (canvas.width !== each || canvas.height !== height) Object.assign(canvas, { width: each, height });
-    canvas.getContext("2d").drawImage(image, index * each, 0, each, height, 0, 0, each, height);
-  });
+function streamInAddress() {
+  return new URLSearchParams(location.search).get("stream");
 }
 
-function makePanels(panels) {
-  figures = panels.map(({ title, note }, index) => {
-    const figure = $("panel").content.firstElementChild.cloneNode(true);
-    figure.style.setProperty("--tone", PANEL_TONES[index]);
-    figure.querySelector("h2").textContent = figure.querySelector("canvas").ariaLabel = title;
-    figure.querySelector("h2 + p").textContent = note;
-    return figure;
-  });
-  $("panels").replaceChildren(...figures);
+// With null, the overview's.
+function addressOf(name) {
+  const address = new URL(location);
+  if (name === null) address.searchParams.delete("stream");
+  else address.searchParams.set("stream", name);
+  return address.href;
 }
 
-function play() {
-  // A hidden tab watches nothing, so nothing is encoded for it.
-  if (playing === null || document.hidden) player.stop();
-  else player.play(playing, $("overlay").checked);
+function showState({ label, tone }, title) {
+  setText($("state"), label);
+  $("state").dataset.tone = document.body.dataset.tone = tone;
+  document.title = title;
 }
 
-function showState(text, tone, notice = "") {
-  setText($("state"), text);
-  $("state").dataset.tone = tone;
-  for (const figure of figures) setText(figure.querySelector(".notice"), notice);
-}
-
-function chooseStream(streams) {
-  const names = streams.map((stream) => stream.name);
-  const menu = $("stream");
-  if (JSON.stringify(names) !== JSON.stringify([...menu.options].map((option) => option.value))) {
-    menu.replaceChildren(...names.map((name) => new Option(name, name)));
-  }
-  const wanted = new URLSearchParams(location.search).get("stream");
-  const stream = streams.find(({ name }) => name === wanted) ?? streams[0];
-  if (stream && document.activeElement !== menu) menu.value = stream.name;
-  return stream;
-}
-
-function bitrate(stream) {
-  arrivals = [...arrivals.slice(-BITRATE_POLLS), [performance.now(), stream.received_bytes]];
-  const [[then, before], [now, after]] = [arrivals[0], arrivals.at(-1)];
-  return now > then ? `${(Math.max(0, after - before) / (now - then) / 125).toFixed(2)} Mbit/s` : "–";
+// The id of the one to show, or null for neither.
+function showView(id) {
+  for (const view of document.querySelectorAll("main")) view.hidden = view.id !== id;
+  $("full-screen").hidden = id === null;
+  if (id !== "viewer") viewer.stop();
 }
 
 function showStream(stream) {
-  const { picture } = stream;
-  showTally($("packets"), stream.packets);
-  showTally($("frames"), stream.frames);
-  showFacts($("facts"), [
-    ["Picture", picture ? `${picture.width}×${picture.height}, ${Number(picture.rate.toFixed(2))} fps` : "–"],
-    ["Bitrate", bitrate(stream)],
-    ["Jitter", `${(1000 * stream.jitter).toFixed(1)} ms`],
-    ["Freezes", stream.freezes.toLocaleString()],
-    ["Viewers", stream.viewers],
-    ...Object.entries(stream.outputs).map(([name, { up }]) => [name, up ? "working" : "failing"]),
-  ]);
-  if (player.problem) showState("Not playing", "down", player.problem);
-  else if (!picture) showState("Waiting for video", "waiting", "Waiting for the first picture");
-  else if (stream.picture_age > STALE_SECONDS) {
-    showState("Stalled", "down", `No new picture for ${Math.floor(stream.picture_age)} s`);
-  } else if (player.transport) showState(`Live over ${player.transport}`, "live");
-  else showState("Connecting", "waiting");
+  const { streams, demo } = status;
+  showView("viewer");
+  showState(viewer.show(stream, status), demo ? "rtpmend demo" : `${stream.name} · rtpmend`);
+  const hasChoice = !demo && streams.length > 1;
+  const all = summary(hasChoice ? streams : []);
+  $("stream-choice").hidden = !hasChoice;
+  $("all-streams").href = addressOf(null);
+  $("all-faults").dataset.tone = all.tone;
+  setText($("all-faults"), all.faults);
+  setMenu($("stream"), streams.map(({ name }) => name), stream.name);
+  setText($("subject"), demo ? `${demo.source}, through one bad link, to three receivers` : hasChoice ? "" : stream.name);
+  setText($("problem"), "");
 }
 
-function showDemo(demo) {
-  demo.panels.forEach(({ psnr }, index) => {
-    setText(figures[index].querySelector(".score"), psnr === null ? "–" : `${psnr.toFixed(1)} dB`);
-  });
-  const lines = demo.panels.map(({ history }, index) => ({ values: history, tone: PANEL_TONES[index] }));
-  showChart($("chart"), lines, demo.history_length);
-  controls ??= new Controls($("link"), demo.profiles);
-  controls.show(demo.link);
-}
-
-function show({ streams, legend, demo }) {
-  const stream = demo ? streams.find(({ name }) => name === demo.counted) : chooseStream(streams);
-  const name = demo?.stream ?? stream?.name ?? null;
-  document.body.classList.toggle("demo", Boolean(demo));
-  $("link").hidden = $("quality").hidden = !demo;
-  $("stream-choice").hidden = Boolean(demo) || streams.length < 2;
-  setText($("subject"), demo ? `${demo.source}, through one bad link, to three receivers` : streams.length === 1 ? name : "");
-  if (name !== playing || !figures.length) {
-    playing = name;
-    arrivals = [];
-    document.title = demo ? "rtpmend demo" : name === null ? "rtpmend" : `${name} · rtpmend`;
-    makePanels(demo?.panels ?? [{ title: "Live picture", note: "" }]);
-    $("legend").replaceChildren(...Object.values(legend).map(({ label, colour }) => element("li", label, colour)));
-    play();
+function showOverview() {
+  const { streams } = status;
+  const { faults, tone } = summary(streams);
+  showView("overview");
+  overview.show(streams);
+  $("stream-choice").hidden = true;
+  setText($("subject"), `${streams.length} ${streams.length === 1 ? "stream" : "streams"}`);
+  if (wanted !== null) {
+    showState({ label: "No such stream", tone: "down" }, "rtpmend");
+    const choice = streams.length ? " The streams that it has are below." : "";
+    setText($("problem"), `The receiver has no stream named “${wanted}”. It will play here if it appears.${choice}`);
+  } else {
+    showState(streams.length ? { label: faults || "All live", tone } : { label: "No streams", tone: "waiting" }, "rtpmend");
+    setText($("problem"), "");
   }
-  if (demo) showDemo(demo);
-  if (stream) showStream(stream);
-  else showState("No streams", "waiting", "The receiver has no streams");
 }
 
-function askForToken(asking) {
-  const appears = asking && $("login").hidden;
-  $("login").hidden = !asking;
-  document.querySelector("main").hidden = asking;
-  if (appears) $("token").focus();
+function show() {
+  const { streams, demo } = status;
+  document.body.classList.toggle("demo", Boolean(demo));
+  document.body.classList.remove("disconnected");
+  if (!demo && streams.length === 1) wanted ??= streams[0].name;
+  const stream = streams.find(({ name }) => name === (demo?.counted ?? wanted));
+  if (stream) showStream(stream);
+  else showOverview();
+}
+
+function showDisconnected(error) {
+  document.body.classList.add("disconnected");
+  viewer.showDisconnected();
+  overview.showDisconnected();
+  setText($("all-faults"), "");
+  showState({ label: "Disconnected", tone: "down" }, "rtpmend");
+  const cause = error.status ? `The receiver answers with an error (${error.status}).` : "The receiver does not answer.";
+  const since = answeredAt ? ` What is left on this page is from ${answeredAt.toLocaleTimeString()}.` : "";
+  setText($("problem"), `${cause}${since} Trying again.`);
+}
+
+function showLocked() {
+  showView(null);
+  setFullScreen(false);
+  $("stream-choice").hidden = true;
+  for (const id of ["subject", "problem"]) setText($(id), "");
+  showState({ label: "Locked", tone: "waiting" }, "rtpmend");
+  login.ask();
 }
 
 async function refresh() {
-  let status;
+  const number = ++requests;
+  let answer, failure;
   try {
-    status = await (await request("status", { signal: AbortSignal.timeout(STATUS_TIMEOUT_MS) })).json();
+    answer = await (await request("status", { signal: AbortSignal.timeout(STATUS_TIMEOUT_MS) })).json();
   } catch (error) {
-    playing = null;
-    player.stop();
-    if (error.status !== 401) return showState("Disconnected", "down", "The receiver does not answer");
-    askForToken(true);
-    setText($("login-problem"), token.value ? "That token was refused." : "");
-    return showState("Locked", "waiting");
+    failure = error;
   }
-  askForToken(false);
-  show(status);
+  if (number !== requests) return; // a later request is on its way, perhaps with another token
+  status = answer ?? null;
+  if (status) {
+    answeredAt = new Date();
+    login.hide();
+    show();
+  } else if (failure.status === 401) showLocked();
+  else showDisconnected(failure);
 }
 
 async function poll() {
@@ -150,25 +135,33 @@ async function poll() {
   }
 }
 
-$("login").onsubmit = (event) => {
+function followAddress() {
+  const left = wanted;
+  wanted = streamInAddress();
+  if (!status) return;
+  show();
+  if (wanted === null) overview.focus(left);
+}
+
+// Without a new document, which would leave full screen.
+function followLink(event) {
+  const link = event.target.closest("a");
+  if (!link || event.ctrlKey || event.metaKey || event.shiftKey || event.altKey) return;
   event.preventDefault();
-  token.set($("token").value);
-  refresh();
-};
+  history.pushState(null, "", link.href);
+  followAddress();
+  if (wanted === null) return;
+  scrollTo(0, 0);
+  $("all-streams").focus();
+}
+
+$("tiles").onclick = $("all-streams").onclick = followLink;
 $("stream").onchange = () => {
-  const address = new URL(location);
-  address.searchParams.set("stream", $("stream").value);
-  history.replaceState(null, "", address);
-  refresh();
+  history.replaceState(null, "", addressOf($("stream").value));
+  followAddress();
 };
-$("snapshot").onclick = async () => {
-  const response = await request(streamUrl(playing, "snapshot.jpg", $("overlay").checked)).catch(() => null);
-  if (!response) return;
-  const href = URL.createObjectURL(await response.blob());
-  Object.assign(document.createElement("a"), { href, download: "snapshot.jpg" }).click();
-  URL.revokeObjectURL(href);
-};
-$("overlay").onchange = play;
-document.onvisibilitychange = play;
+onpopstate = followAddress;
+document.addEventListener("visibilitychange", () => document.hidden || refresh());
+offerFullScreen();
 token.load();
 poll();
