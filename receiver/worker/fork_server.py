@@ -10,7 +10,7 @@ import signal
 import socket
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from receiver.sandbox.memory import FrameMemory
 from receiver.sandbox.spawner import REQUEST
@@ -48,12 +48,22 @@ def _explaining_compilation() -> contextlib.AbstractContextManager[object]:
     return listening
 
 
+@contextlib.contextmanager
+def _hiding_scipy() -> Iterator[None]:
+    """Where SciPy is installed numba loads its BLAS, which no kernel uses, at 0.3 s and 14 MB. A plug-in still may."""
+    sys.modules["scipy"] = None  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        del sys.modules["scipy"]
+
+
 def _load(control: socket.socket) -> Serve:
     waiting, done = os.pipe()
     watcher = threading.Thread(target=_leave_with, args=(control, waiting), daemon=True)
     watcher.start()
     gc.disable()
-    with _explaining_compilation():
+    with _hiding_scipy(), _explaining_compilation():
         from receiver.worker import serve
         from receiver.worker.h264 import self_check as h264_check
         from receiver.worker.h265 import self_check as h265_check
