@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from pathlib import Path
 from typing import Any
 
 import click
 
-from receiver.daemon import values
+from receiver.daemon import plugins, values
+from receiver.settings import Conceal
 from rtpmend.bench import pool
 from rtpmend.bench.report import files
 from rtpmend.cli.bench_common import (
@@ -35,6 +37,10 @@ def _losses(text: str) -> list[tuple[float, float]]:
     return losses
 
 
+def _methods(text: str) -> list[plugins.Choice]:
+    return [plugins.conceal(word) for word in text.split(",") if word.strip()]
+
+
 @click.command()
 @click.argument("names", metavar="[FILE]...", nargs=-1)
 @click.option("--frames", type=click.IntRange(3, 1800), default=90, metavar="N", help="Of each clip, at most.")
@@ -51,6 +57,14 @@ def _losses(text: str) -> list[tuple[float, float]]:
 )
 @click.option("--burst-ber", type=click.FloatRange(0, 0.5), default=1e-4, metavar="RATE", help="For that sweep.")
 @click.option("--loss", type=numbers("RATE", 0, 1), default="1%,3%,5%,10%", help="Independent packet loss.")
+@click.option(
+    "--methods",
+    "method_lists",
+    type=Parsed("METHOD,...", _methods),
+    multiple=True,
+    help=f"Also sweep these: modes of `receive --conceal`, such as sdmcb, or your own {plugins.FORM}.",
+)
+@click.option("--no-sandbox", is_flag=True, help="Run your own among them outside the sandbox.")
 @click.option("--runs", type=click.IntRange(1, 1000), default=3, metavar="N", help="At each point, a seed each.")
 @click.option(
     "--repair-trials", type=click.IntRange(0, 10_000), default=200, metavar="N", help="For each row of the repairs."
@@ -76,6 +90,8 @@ def compare(
     burstiness: list[float],
     burst_ber: float,
     loss: list[float],
+    method_lists: tuple[list[plugins.Choice], ...],
+    no_sandbox: bool,
     runs: int,
     repair_trials: int,
     recovery: list[tuple[float, float]],
@@ -98,6 +114,7 @@ def compare(
     \b
       rtpmend bench compare flight.mp4 --html flight.html
       rtpmend bench compare door.mkv --slice-size 0 --ber '' --burstiness '' --loss 1%,2%
+      rtpmend bench compare clip.mp4 --methods auto,sdmcb,mine:conceal
     """
     from rtpmend.bench.compare import page, run, srt, sweeps, tables
     from rtpmend.bench.compare.recovery import RecoveryPlan
@@ -113,6 +130,17 @@ def compare(
     points = sweeps.points(ber, burstiness, burst_ber, loss)
     if not points and not repair_trials and not recovery:
         raise click.UsageError("nothing is left to measure")
+    choices = dict.fromkeys(itertools.chain.from_iterable(method_lists))
+    if choices and not points:
+        raise click.UsageError("--methods are compared on the sweeps, and all of those are skipped")
+    if no_sandbox and not any(map(plugins.is_plugin, choices)):
+        raise click.UsageError("--no-sandbox is only for a function of your own among the --methods")
+    methods = [
+        sweeps.Method(plugin=plugins.plugin(each, is_live=False, is_sandboxed=not no_sandbox))
+        if plugins.is_plugin(each)
+        else sweeps.Method(conceal=Conceal(str(each)))
+        for each in choices
+    ]
     if with_srt:
         if round_trip < 0.001:
             raise click.UsageError("--srt needs a --round-trip of at least 1 ms")
@@ -123,6 +151,7 @@ def compare(
         points=points,
         seeds=range(seed, seed + runs),
         repair_trials=repair_trials,
+        methods=methods,
         recovery=RecoveryPlan(
             links=[LossyLink(loss=rate, run=length, round_trip=round_trip) for rate, length in recovery],
             seconds=recovery_seconds,
@@ -144,5 +173,6 @@ def compare(
         files.write(json_file, files.as_json("compare", plan.as_results() | {"clips": clips}))
         files.write(html_file, page.render(plan, compared))
     shown = [tables.clips_table(clips), *map(tables.sweeps_table, clips)]
+    shown += [tables.methods_table(clip, [each.name for each in methods]) for clip in clips]
     shown += [table for clip in clips for table in tables.recovery_tables(clip)]
     show_tables([*shown, *map(tables.repairs_table, clips)], *paths)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from statistics import fmean
 
 from rtpmend.bench.compare import repairs, tables
 from rtpmend.bench.compare.run import Compared, Plan
-from rtpmend.bench.compare.sweeps import OURS, RECEIVERS, Point, Stills
+from rtpmend.bench.compare.sweeps import BASELINES, OURS, Point, Stills
 from rtpmend.bench.report import charts, page
 from rtpmend.bench.report.charts import Axis, Chart, Series
 from rtpmend.bench.report.files import Results
@@ -21,6 +22,7 @@ _SERIES = {
     "tagged-crc": Series("rtpmend, tagged, repair crc", charts.GREEN),
 }
 _UNDAMAGED = Series("undamaged", charts.GREY)
+_METHOD_COLOURS = charts.BLUE, charts.GREEN, charts.PURPLE, "#18212e", "#d4479b", "#14a8b8", "#8a5a2b", "#9aad12"
 
 
 def _across(sweep: str, points: Sequence[Results]) -> tuple[str, Axis]:
@@ -32,48 +34,67 @@ def _across(sweep: str, points: Sequence[Results]) -> tuple[str, Axis]:
     return title, Axis.of_names("burstiness", [f"{each['burstiness']:g}" for each in points])
 
 
-def _curves(clip: Results) -> Iterator[str]:
+def _curves(clip: Results, shown: dict[str, Series]) -> Iterator[str]:
     for measure, label in (("psnr", "PSNR, dB"), ("ssim", "SSIM")):
         best = clip["undamaged"][measure]
-        values = [value for points in clip["sweeps"].values() for each in points for value in each[measure].values()]
+        values = [each[measure][name] for points in clip["sweeps"].values() for each in points for name in shown]
         for sweep, points in clip["sweeps"].items():
             chart = Chart(*_across(sweep, points), Axis.over(label, [best, *values]))
             chart.line(_UNDAMAGED, ((at, best) for at in range(len(points))), 1)
-            for name, series in _SERIES.items():
+            for name, series in shown.items():
                 curve = [(at, each[measure][name]) for at, each in enumerate(points)]
                 chart.line(series, curve)
                 chart.dots(series.colour, curve, 6)
             yield chart.svg()
 
 
-def _stills(point: Point, stills: Stills) -> str:
+def _stills(point: Point, stills: Stills, shown: dict[str, Series]) -> str:
     link = tables.link_name(point.sweep, point.link.ber, point.link.burstiness, point.link.loss)
     figures = [page.captioned(page.image(stills.pictures["source"], "source"), "Source")]
-    for name in RECEIVERS:
-        caption = _SERIES[name].name
+    for name, series in shown.items():
+        caption = series.name
         figures.append(
             page.captioned(page.image(stills.pictures[name], caption), caption, f"{stills.psnr[name]:.1f} dB")
         )
     return page.subheading(f"Frame {stills.frame}, with {link}") + page.grid(3, figures)
 
 
-def _clip(compared: Compared) -> str:
+def _method_series(methods: Sequence[str]) -> dict[str, Series]:
+    return {name: Series(name, colour) for name, colour in zip(methods, itertools.cycle(_METHOD_COLOURS))}
+
+
+def _methods(compared: Compared, methods: Sequence[str]) -> list[str]:
+    clip = compared.results
+    shown = {name: _SERIES[name] for name in BASELINES} | _method_series(methods)
+    return [
+        page.subheading("Concealment methods"),
+        page.paragraph("Each has the untagged sender's packets, with the same damage, and repairs none."),
+        charts.legend([*shown.values(), _UNDAMAGED]),
+        page.grid(max(len(clip["sweeps"]), 2), _curves(clip, shown)),
+        *(_stills(point, stills, shown) for point, stills in compared.stills.items()),
+        *(tables.methods_table(clip, methods, measure).html() for measure in ("psnr", "ssim")),
+    ]
+
+
+def _clip(compared: Compared, methods: Sequence[str]) -> str:
     clip = compared.results
     parts = []
     if clip["sweeps"]:
         parts += [
             charts.legend([*_SERIES.values(), _UNDAMAGED]),
-            page.grid(max(len(clip["sweeps"]), 2), _curves(clip)),
+            page.grid(max(len(clip["sweeps"]), 2), _curves(clip, _SERIES)),
         ]
         if "loss" in clip["sweeps"]:
             parts.append(page.paragraph("Lost packets leave nothing to keep or repair, so those curves lie together."))
         parts += [
-            *(_stills(*each) for each in compared.stills.items()),
+            *(_stills(point, stills, _SERIES) for point, stills in compared.stills.items()),
             page.paragraph("Each still is a typical one: of the frames that libavcodec gets wrong, its median."),
             page.subheading("The figures"),
             page.paragraph("In brackets is the gain over the better of libavcodec's two ways."),
             *(tables.sweeps_table(clip, measure).html() for measure in ("psnr", "ssim")),
         ]
+    if methods:
+        parts += _methods(compared, methods)
     if clip["recovery"]:
         method = (
             "One slice a picture, and a keyframe every three seconds at most. Each row's video is encoded so that it "
@@ -95,9 +116,11 @@ def _clip(compared: Compared) -> str:
 def render(plan: Plan, clips: Sequence[Compared]) -> str:
     results = [each.results for each in clips]
     points = [point for clip in results for points in clip["sweeps"].values() for point in points]
+    methods = [method.name for method in plan.methods]
+    ours = {name: _SERIES[name] for name in OURS} | _method_series(methods)
     tiles = [
-        (f"{fmean(tables.gain(point, name) for point in points):+.1f} dB", f"{_SERIES[name].name}: mean gain")
-        for name in (OURS if points else ())
+        (f"{fmean(tables.gain(point, name) for point in points):+.1f} dB", f"{ours[name].name}: mean gain")
+        for name in (ours if points else ())
     ]
     tiles.append((f"{fmean(clip['tag_bytes'] / clip['bytes'] for clip in results):.1%}", "more bytes for the tag"))
     size = plan.encoder.slice_size
@@ -113,4 +136,4 @@ def render(plan: Plan, clips: Sequence[Compared]) -> str:
     )
     sections = [page.headlines(tiles), page.section("Clips", method, tables.clips_table(results).html())]
     lead = "The same video over the same bad links. Gains are over the better of libavcodec's two ways."
-    return page.document("rtpmend against libavcodec", lead, [*sections, *map(_clip, clips)])
+    return page.document("rtpmend against libavcodec", lead, [*sections, *(_clip(clip, methods) for clip in clips)])

@@ -14,7 +14,7 @@ import numpy as np
 from rtpmend.bench import video
 from rtpmend.bench.compare import recovery, repairs, sweeps
 from rtpmend.bench.compare.recovery import RecoveryPlan
-from rtpmend.bench.compare.sweeps import Clip, Point, Stills
+from rtpmend.bench.compare.sweeps import Clip, Method, Point, Stills
 from rtpmend.bench.pool import Pool
 from rtpmend.bench.report.files import Results
 from sender.encoder import EncoderSettings
@@ -32,12 +32,14 @@ class Plan:
     seeds: Sequence[int]
     repair_trials: int
     recovery: RecoveryPlan
+    methods: Sequence[Method] = ()
 
     def as_results(self) -> Results:
         encoder = {name: getattr(self.encoder, name) for name in ("profile", "preset", "qp", "slice_size", "keyint")}
         return {
             "encoder": encoder | {"b_pictures": self.b_pictures, "codec": self.encoder.codec},
             "seeds": list(self.seeds),
+            "methods": [method.name for method in self.methods],
         }
 
 
@@ -67,7 +69,7 @@ def compare(source: Source, plan: Plan, pool: Pool) -> Compared:
         clip = Clip(Path(folder, "frames.npy"), video.encode(frames, plan.encoder, plan.b_pictures))
         np.save(clip.path, frames)
         del frames
-        figures, stills = sweeps.measure(name, clip, plan.points, plan.seeds, pool)
+        figures, stills = sweeps.measure(name, clip, plan.points, plan.methods, plan.seeds, pool)
         figures["repairs"] = repairs.measure(name, clip, plan.encoder, plan.repair_trials, plan.seeds[0], pool)
         figures["recovery"] = recovery.measure(name, clip, plan.encoder.profile, plan.recovery, plan.seeds, pool)
     return Compared(facts | _traffic(clip.coded) | figures, stills)

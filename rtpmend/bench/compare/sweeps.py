@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from receiver.settings import PipelineSettings, Repair
+from receiver.settings import Conceal, PipelineSettings, Plugin, Repair
 from rtpmend.bench import scores, video
 from rtpmend.bench.compare import baseline
 from rtpmend.bench.pool import Pool
@@ -28,6 +28,24 @@ OURS = {
     "tagged-crc": (True, Repair.CRC),
 }
 RECEIVERS = (*BASELINES, *OURS)
+
+
+class Method(NamedTuple):
+    """A way to conceal. It gets the untagged sender's packets and repairs nothing, so that only concealment differs."""
+
+    conceal: Conceal = Conceal.AUTO
+    plugin: Plugin | None = None
+
+    @property
+    def name(self) -> str:
+        return self.plugin.name if self.plugin else self.conceal.value
+
+
+Receiver = str | Method  # one of RECEIVERS, or a method that was asked for
+
+
+def name_of(receiver: Receiver) -> str:
+    return receiver if isinstance(receiver, str) else receiver.name
 
 
 @dataclass(frozen=True)
@@ -71,30 +89,32 @@ def points(ber: Sequence[float], burstiness: Sequence[float], burst_ber: float, 
     ]
 
 
-def _receive(run: Run, receiver: str, concealment: str) -> tuple[list[Plane], int]:
+def _receive(run: Run, receiver: Receiver, concealment: str) -> tuple[list[Plane], int]:
     """A frame for each one sent, and how many the receiver gave. Ours are taken as they come, not put in place."""
     coded = run.clip.coded
-    (tagged, repair) = OURS.get(receiver, (False, None))
+    method = receiver if isinstance(receiver, Method) else Method()
+    (tagged, repair) = OURS.get(receiver, (False, None)) if isinstance(receiver, str) else (False, Repair.OFF)
     packets = video.damage(video.packetize(coded, tagged), run.link, run.seed)
     if repair is None:
         units = baseline.access_units(coded, packets, keep_damaged=receiver == "libavcodec-keep")
         return baseline.decode(units, len(coded), concealment), len(coded)
     frames: list[Plane] = []
-    video.play(packets, PipelineSettings(repair=repair), lambda frame: frames.append(video.i420(frame)))
+    settings = PipelineSettings(conceal=method.conceal, plugin=method.plugin, repair=repair)
+    video.play(packets, settings, lambda frame: frames.append(video.i420(frame)))
     return (frames + frames[-1:] * len(coded))[: len(coded)], len(frames)
 
 
-def _score(task: tuple[Run, str, str]) -> Score:
+def _score(task: tuple[Run, Receiver, str]) -> Score:
     frames, count = _receive(*task)
     pictures = list(map(scores.luma, frames))
     originals = list(map(scores.luma, task[0].clip.frames))
     return Score(list(map(scores.psnr, pictures, originals)), fmean(scores.ssims(pictures, originals)), count)
 
 
-def _stills(task: tuple[Run, dict[str, str], int]) -> Stills:
+def _stills(task: tuple[Run, dict[Receiver, str], int]) -> Stills:
     run, concealments, index = task
     source = np.array(run.clip.frames[index])
-    pictures = {name: _receive(run, name, concealments[name])[0][index] for name in RECEIVERS}
+    pictures = {name_of(receiver): _receive(run, receiver, each)[0][index] for receiver, each in concealments.items()}
     psnr = {name: scores.psnr(scores.luma(each), scores.luma(source)) for name, each in pictures.items()}
     return Stills(index, {"source": source} | pictures, psnr)
 
@@ -111,31 +131,36 @@ def _typical_frame(best_baseline: Sequence[float], clean: Sequence[float]) -> in
 
 
 def measure(
-    name: str, clip: Clip, grid: Sequence[Point], seeds: Sequence[int], pool: Pool
+    name: str, clip: Clip, grid: Sequence[Point], methods: Sequence[Method], seeds: Sequence[int], pool: Pool
 ) -> tuple[Results, dict[Point, Stills]]:
     """The figures, and stills from the middle of each sweep."""
-    settings = {receiver: baseline.CONCEALMENTS if receiver in BASELINES else ("",) for receiver in RECEIVERS}
-    keys = [(point, receiver, each) for point in grid for receiver in RECEIVERS for each in settings[receiver]]
+    receivers: list[Receiver] = [*RECEIVERS, *methods]
+    settings = {receiver: baseline.CONCEALMENTS if receiver in BASELINES else ("",) for receiver in receivers}
+    keys = [(point, receiver, each) for point in grid for receiver in receivers for each in settings[receiver]]
     tasks = [(Run(clip, point.link, seed), receiver, each) for point, receiver, each in keys for seed in seeds]
     undamaged = Run(clip, LinkSettings(), 0), BASELINES[0], baseline.CONCEALMENTS[0]
     clean, *flat = pool.map(f"{name}: sweeps", _score, [undamaged, *tasks])
     runs = {key: flat[at * len(seeds) : (at + 1) * len(seeds)] for at, key in enumerate(keys)}
 
-    def best_settings(point: Point) -> dict[str, str]:
-        return {r: max(settings[r], key=lambda each: _mean_psnr(runs[point, r, each])) for r in RECEIVERS}
+    def best_settings(point: Point) -> dict[Receiver, str]:
+        return {r: max(settings[r], key=lambda each: _mean_psnr(runs[point, r, each])) for r in receivers}
 
     def figures(point: Point) -> Results:
         chosen = best_settings(point)
-        best = {receiver: runs[point, receiver, each] for receiver, each in chosen.items()}
+        best = {name_of(receiver): runs[point, receiver, each] for receiver, each in chosen.items()}
         return {
             **{field: getattr(point.link, field) for field in ("ber", "burstiness", "loss")},
             "psnr": {receiver: _mean_psnr(each) for receiver, each in best.items()},
             "ssim": {receiver: fmean(run.ssim for run in each) for receiver, each in best.items()},
             "libavcodec_ec": {receiver: chosen[receiver] for receiver in BASELINES},
-            "miscounted_runs": {r: sum(run.frames_out != len(clip.coded) for run in best[r]) for r in OURS},
+            "miscounted_runs": {
+                r: sum(run.frames_out != len(clip.coded) for run in each)
+                for r, each in best.items()
+                if r not in BASELINES
+            },
         }
 
-    def still_task(point: Point) -> tuple[Run, dict[str, str], int]:
+    def still_task(point: Point) -> tuple[Run, dict[Receiver, str], int]:
         chosen = best_settings(point)
         better = np.max([runs[point, receiver, chosen[receiver]][0].psnr for receiver in BASELINES], axis=0)
         return Run(clip, point.link, seeds[0]), chosen, _typical_frame(better, clean.psnr)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from rtpmend.bench.compare.repairs import BURST_BITS
-from rtpmend.bench.compare.sweeps import BASELINES, OURS, RECEIVERS
+from rtpmend.bench.compare.sweeps import BASELINES, OURS
 from rtpmend.bench.report.files import Results
 from rtpmend.bench.report.table import Table, figure
 
@@ -61,6 +61,15 @@ def clips_table(clips: Sequence[Results]) -> Table:
 
 
 def sweeps_table(clip: Results, measure: str = "psnr") -> Table:
+    return _gains_table(clip, measure, {name: NAMES[name] for name in OURS})
+
+
+def methods_table(clip: Results, methods: Sequence[str], measure: str = "psnr") -> Table:
+    """It has no rows if no method was asked for."""
+    return _gains_table(clip, measure, {name: f"`{name}`" for name in methods})
+
+
+def _gains_table(clip: Results, measure: str, columns: dict[str, str]) -> Table:
     """In brackets is the gain over the better of libavcodec's two ways."""
     form = ".2f" if measure == "psnr" else ".4f"
     rows = [
@@ -70,15 +79,14 @@ def sweeps_table(clip: Results, measure: str = "psnr") -> Table:
             *(
                 f"{point[measure][name]:{form}} ({gain(point, name, measure):+{form}})"
                 + (" miscounted" if point["miscounted_runs"][name] else "")
-                for name in OURS
+                for name in columns
             ),
         ]
         for sweep, points in clip["sweeps"].items()
         for point in points
     ]
-    return Table(
-        [f"{clip['name']}: {'PSNR, dB' if measure == 'psnr' else 'SSIM'}", *map(NAMES.__getitem__, RECEIVERS)], rows
-    )
+    title = f"{clip['name']}: {'PSNR, dB' if measure == 'psnr' else 'SSIM'}"
+    return Table([title, *(NAMES[name] for name in BASELINES), *columns.values()], rows if columns else [])
 
 
 def repairs_table(clip: Results) -> Table:
