@@ -11,6 +11,7 @@ from receiver.frame import MacroblockSource
 from receiver.worker.conceal import sdmcb
 from rtpmend.bench import scores
 from rtpmend.bench.scores import Array, Plane
+from rtpmend.bench.thesis import measures
 from rtpmend.bench.thesis.detectors import Syntax, check_syntax, frame_difference
 from rtpmend.bench.thesis.trial import Case, Trial, run_trials
 from wire.datagram import word_sum
@@ -37,6 +38,8 @@ class Outcome:
     miscounted: bool
     visible: Array  # of each macroblock of E: the damage shows
     detectors: dict[str, Array]  # of each macroblock of E: the higher, the more suspect
+    ye_measures: Array  # of each macroblock of E; `fitted.py` turns these two into further detectors
+    svm_features: Array
 
 
 def _choose(of_e: Array, of_c: Array, errors_e: Array, errors_c: Array) -> dict[str, float]:
@@ -109,6 +112,8 @@ def score(trial: Trial) -> Outcome:
             "sdmcb": sdmcb.distribute(sides),
             f"sdmcb-{WORKED_THRESHOLD}": sdmcb.distribute(sides, WORKED_THRESHOLD),
         },
+        ye_measures=measures.ye(e),
+        svm_features=measures.farrugia_debono(e, previous),
     )
 
 

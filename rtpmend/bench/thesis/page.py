@@ -85,10 +85,10 @@ def _maps(trial: Trial) -> str:
 def _detection_curves(outcomes: Sequence[Outcome]) -> str:
     detection = Detection(outcomes)
     figures = []
-    colours = charts.RED, charts.BLUE, charts.ORANGE, charts.GREEN
+    colours = charts.RED, charts.BLUE, charts.ORANGE, charts.GREEN, charts.GREY, "#18212e"
     series = {
         name: Series(tables.DETECTORS[name], colour, dashed=name == "sdmcb")
-        for name, colour in zip(detection.scores, colours, strict=True)
+        for name, colour in zip(detection.scores, colours, strict=False)
     }
     rates = [0.0, *np.geomspace(0.0005, _MOST_FALSE_ALARMS / 100, 30).tolist()]
     curves = {name: [detection.at_false_alarms(name, rate) for rate in rates] for name in series}
@@ -141,7 +141,9 @@ def render(results: Results, outcomes: Sequence[Outcome], shown: Sequence[Trial]
             "Finding damaged macroblocks",
             "In the picture as decoded. To be detected are the macroblocks from the first flipped bit on that are "
             "below 30 dB against the undamaged picture; a false alarm is one that the damage did not reach. The table "
-            "has each measure at its Tb, and at the thresholds that give 1% and 5% of false alarms.",
+            "has each measure at its Tb, and at the thresholds that give 1% and 5% of false alarms. Frame difference, "
+            "Ye's detector and the support vector machine (SVM) are our reading of the thesis's descriptions. Each "
+            "clip is scored by an SVM that was fitted on the others, with damage labelled by PSNR and not by viewers.",
             _detection_curves(outcomes),
             tables.detection_table(results).html(),
         ),

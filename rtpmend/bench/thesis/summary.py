@@ -16,11 +16,13 @@ from rtpmend.bench.report.files import Results
 from rtpmend.bench.report.table import share
 from rtpmend.bench.scores import Array
 from rtpmend.bench.thesis.excerpts import Excerpt
+from rtpmend.bench.thesis.fitted import SVM, with_fitted_detectors
 from rtpmend.bench.thesis.outcome import WORKED_THRESHOLD, Outcome, run_and_score
 from rtpmend.bench.thesis.trial import Case
 
 BATCH = 24  # cases in one stream; fixed, so that the number of cores has no say in the figures
 FALSE_ALARMS = (0.01, 0.05)
+OWN_THRESHOLDS = {"smcb": THRESHOLD, "sdmcb": THRESHOLD, f"sdmcb-{WORKED_THRESHOLD}": WORKED_THRESHOLD, SVM: 0}
 # Trudeau (2011), on 17 sequences and the JM decoder.
 PUBLISHED_ROWS = ("no-errors", "ceiling", "ceiling-frame", "sdmcb", "sdmcb-frame", "slice-copy", "keep")
 PUBLISHED: Results = {
@@ -40,7 +42,7 @@ def run(excerpts: Sequence[Excerpt], error_rates: Sequence[float], seed: int, po
     Random(seed).shuffle(cases)  # so that a worker has not just seen the same excerpt
     batches = [cases[at : at + BATCH] for at in range(0, len(cases), BATCH)]
     outcomes = itertools.chain.from_iterable(pool.map(f"{len(cases)} damaged pictures", run_and_score, batches))
-    return sorted(outcomes, key=lambda each: (str(each.case.excerpt), each.case.ber))
+    return with_fitted_detectors(sorted(outcomes, key=lambda each: (str(each.case.excerpt), each.case.ber)), pool)
 
 
 def grouped(outcomes: Iterable[Outcome], key: Callable[[Outcome], Any]) -> dict[Any, list[Outcome]]:
@@ -113,8 +115,8 @@ class Detection:
     def rows(self) -> list[Results]:
         rows = [self.syntax()]
         for name in self.scores:
-            if name != "frame-difference":
-                rows.append(self.at_threshold(name, WORKED_THRESHOLD if name[-1].isdigit() else THRESHOLD))
+            if name in OWN_THRESHOLDS:
+                rows.append(self.at_threshold(name, OWN_THRESHOLDS[name]))
             rows += (self.at_false_alarms(name, rate) for rate in FALSE_ALARMS)
         return rows
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from receiver.worker.conceal.sdmcb import SEARCH_RANGE, THRESHOLD
 from rtpmend.bench.report.files import Results
 from rtpmend.bench.report.table import Table, figure
+from rtpmend.bench.thesis.fitted import SVM, YE
 from rtpmend.bench.thesis.outcome import OTHER_RANGES, WORKED_THRESHOLD
 from rtpmend.bench.thesis.trial import SEARCH
 
@@ -36,6 +37,8 @@ DETECTORS = {
     "smcb": "SMCB",
     "sdmcb": f"SDMCB, Tb = {THRESHOLD}",
     f"sdmcb-{WORKED_THRESHOLD}": f"SDMCB, Tb = {WORKED_THRESHOLD}",
+    YE: "Ye's borders (our reading)",
+    SVM: "Farrugia and Debono's SVM (our reading)",
 }
 _VARIANTS = {
     "same": f"nothing (search range {SEARCH_RANGE}, Tb = {THRESHOLD})",
@@ -106,4 +109,7 @@ def detection_table(results: Results) -> Table:
         [DETECTORS[row["detector"]], figure(row["threshold"], ".4g"), *(figure(row[rate], ".1%") for rate in rates)]
         for row in results["detection"]
     ]
-    return Table(["detector", "threshold", "detected", "of what syntax checks miss", "false alarms"], rows)
+    return Table(
+        ["detector; damage is labelled by PSNR", "threshold", "detected", "of what syntax checks miss", "false alarms"],
+        rows,
+    )
