@@ -39,6 +39,9 @@ class Copier(Protocol):
     def encoding(self, picture: CodedPicture) -> Encoding:
         """For frames that take the place of such pictures. It needs no more of a player than they do."""
 
+    def plain_encoding(self) -> Encoding:
+        """For frames that take the place of pictures of which only the codec is known."""
+
     def from_encoder(self, data: bytes) -> Bitstream: ...
 
     def resume_at_intra(self, group: Sequence[CodedPicture]) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import functools
 import logging
 import select
 import time
@@ -106,6 +107,7 @@ class Stream:
     async def start_input(self, config: InputConfig) -> None:
         self._numbering.change_input()
         self._settled.interrupt()
+        self.outputs.on_hold = functools.partial(asyncio.get_running_loop().call_soon_threadsafe, self._wake)
         taps = Taps(
             on_settled=lambda picture: self._settled.add(picture, config.pipeline),
             needs_pixels=lambda: self.outputs.wants_pixels,

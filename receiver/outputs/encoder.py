@@ -86,9 +86,9 @@ class StretchEncoder:
     def suits(self, frame: Frame, encoding: Encoding) -> bool:
         return _form(frame) == self._form and encoding.encoder == self._name
 
-    def encode(self, frame: Frame) -> av.Packet[Any]:
+    def encode(self, frame: Frame, keyframe: bool = False) -> av.Packet[Any]:
         self._pts += 1  # at a constant quantizer, time does not matter
-        return _encode(self._context, pictures.as_sent(frame), self._pts)
+        return _encode(self._context, pictures.as_sent(frame), self._pts, keyframe)
 
 
 def _form(frame: Frame) -> tuple[object, ...]:
@@ -173,6 +173,10 @@ class LiveEncoder:
             quality = _constant_bitrate(self._bitrate)
         encoding = Encoding("libx264", {"preset": "superfast", "profile": "baseline", **quality})
         return _open(encoding, picture, rate, aspect, self._keyframe_seconds)
+
+    def restart_clock(self) -> None:
+        """The next picture is stamped with the present, whatever its own time."""
+        self._offset = -math.inf
 
     def elapsed(self) -> float:
         """Now, in seconds on the packets' clock."""

@@ -7,7 +7,7 @@ import logging
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple, Self, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 from receiver.frame import Frame, FrameState, is_blank
 from receiver.outputs.playout import Playout
@@ -24,11 +24,15 @@ from receiver.outputs.specs import (
     is_copy,
     is_file,
     open_copy_sink,
+    open_holder,
     open_sink,
 )
 from receiver.outputs.stream_files import FileOutput, StreamFiles
 from wire.errors import InputError
 from wire.urls import redact
+
+if TYPE_CHECKING:
+    from receiver.outputs.holding import CopyHolder
 
 log = logging.getLogger(__name__)
 
@@ -69,6 +73,7 @@ class Outputs:
         self.last_frame_time = 0.0  # Unix time; this and `playout` are kept only while there is a watcher
         self.watcher: Callable[[Frame], None] | None = None  # may keep the frame, which may be blank; must not block
         self.on_viewer: Callable[[], None] = lambda: None  # called when somebody begins to watch
+        self.on_hold: Callable[[], object] = lambda: None  # called, on any thread, when a copy needs a picture to hold
         self.wants_copies = False
         self.records_copies = False
         self.sends_copies = False  # over the network
@@ -77,13 +82,14 @@ class Outputs:
         self._outputs: list[_Output] = []
         self._wants_only_copies = False
         self._viewers = 0
+        self._holders: list[CopyHolder] = []
         self._files = StreamFiles(name, live=live)
         self.change(specs, settings)
 
     @property
     def wants_pixels(self) -> bool:
         """Otherwise the shown stream need not be decoded."""
-        return not self._wants_only_copies or self._viewers > 0
+        return not self._wants_only_copies or self._viewers > 0 or any(each.wants_pixels for each in self._holders)
 
     @property
     def wants_keyframe(self) -> bool:
@@ -136,6 +142,8 @@ class Outputs:
         self.wants_copies = any(output.is_copy for output in outputs)
         self.records_copies = any(output.is_copy and output.file for output in outputs)
         self.sends_copies = any(output.is_copy and "://" in output.spec for output in outputs)
+        senders = [output.sink for output in outputs if output.is_copy and "://" in output.spec and self._live]
+        self._holders = cast("list[CopyHolder]", senders)
         self._wants_only_copies = not has_none and all(output.is_copy for output in outputs) and self.wants_copies
         _close(output for output in running.values() if output not in outputs)
 
@@ -144,7 +152,10 @@ class Outputs:
         counts = OutputCounts()
         sink: Sink[Any]
         file = self._files.open(as_written, settings) if is_file(spec) else None
-        if copies := is_copy(spec, settings):
+        copies = is_copy(spec, settings)
+        if self._live and check_spec(spec) in NETWORK_KINDS:
+            sink = open_holder(spec, settings, f"output {label}", counts, on_need=lambda: self.on_hold())
+        elif copies:
             copy_sink = cast(CopySink, file.sink) if file else open_copy_sink(spec, settings)
             sink = QueuedCopySink(copy_sink, f"output {label}", counts) if self._live else copy_sink
         else:
@@ -161,10 +172,12 @@ class Outputs:
         self._files.add_frame(frame)
         if not is_blank(frame):
             outputs = [output for output in self._outputs if not output.is_copy]
-            if watcher or (self._live and outputs):
+            if watcher or self._holders or (self._live and outputs):
                 frame = frame.detached()  # the one copy, shared by all
             for output in outputs:
                 self._deliver(output, frame, frame.time)
+        for holder in self._holders:
+            holder.show(frame)
         if watcher:
             self.last_frame_time = time.time()
             if frame.state is not FrameState.FROZEN:
@@ -173,6 +186,8 @@ class Outputs:
 
     def show_still(self, frame: Frame) -> None:
         """The latest frame, which came blank, now with its pixels."""
+        for holder in self._holders:
+            holder.show_still(frame.detached())
         if watcher := self.watcher:
             watcher(frame.detached())
 

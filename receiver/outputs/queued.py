@@ -7,6 +7,7 @@ import logging
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -47,6 +48,8 @@ def cause(error: Exception) -> str:
 class OutputThread(Generic[_Item]):
     """Takes items that nobody will change."""
 
+    idle_seconds: float | None = None  # with nothing to write, `_idle` is called this often
+
     def __init__(self, sink: Sink[_Item], title: str, counts: OutputCounts) -> None:
         self._sink: Sink[_Item] = sink
         self._title = title
@@ -54,6 +57,7 @@ class OutputThread(Generic[_Item]):
         self._queue: deque[_Item] = deque()
         self._changed = threading.Condition()
         self._closed_at: float | None = None
+        self._is_nudged = False
         self._progress_at = time.monotonic()
         self._next_report = {"slow": 0.0, "error": 0.0}
         self._failure_reported = False
@@ -68,6 +72,15 @@ class OutputThread(Generic[_Item]):
 
     def _dequeue(self) -> _Item:
         return self._queue.popleft()
+
+    def _idle(self) -> None:
+        """On the thread, without the lock."""
+
+    def _nudge(self) -> None:
+        """Has `_idle` called without the wait."""
+        with self._changed:
+            self._is_nudged = True
+            self._changed.notify()
 
     def write(self, item: _Item) -> None:
         with self._changed:
@@ -106,28 +119,36 @@ class OutputThread(Generic[_Item]):
             self._report(error)
 
     def _next(self) -> _Item | None:
-        with self._changed:
-            self._changed.wait_for(lambda: self._queue or self._closed_at)
-            return self._dequeue() if self._queue else None
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._queue or self._closed_at or self._is_nudged, self.idle_seconds)
+                self._is_nudged = False
+                if self._queue or self._closed_at:
+                    return self._dequeue() if self._queue else None
+            self._idle()
 
     def _deliver(self, item: _Item) -> None:
-        try:
-            self._sink.write(item)
-        except NotBegunError:
-            if not self._counts.up:
-                self._counts.failed += 1
-            return
-        except Exception as error:
+        if self._attempt(lambda: self._sink.write(item)):
+            self._counts.written += 1
+        elif not self._counts.up:
             self._counts.failed += 1
+
+    def _attempt(self, write: Callable[[], None]) -> bool:
+        """Whether the sink took it."""
+        try:
+            write()
+        except NotBegunError:
+            return False
+        except Exception as error:
             self._counts.up = False
             if not isinstance(error, OutputDownError):
                 self._report(error)
-            return
-        self._counts.written += 1
+            return False
         self._counts.up = True
         if self._failure_reported:
             self._failure_reported = False
             log.info("%s works again", self._title)
+        return True
 
     def _report(self, error: Exception) -> None:
         self._counts.errors += 1

@@ -31,6 +31,7 @@ MAX_SDP_BYTES = 4096
 # Constrained Baseline up to level 5.2 (4K at 60 frames a second). Left out, it would mean level 1 (RFC 6184, 8.1).
 PROFILE_LEVEL_ID = "42c034"
 COPY_PROFILE_LEVEL_ID = "640034"  # High, which covers nearly every sender
+_CODEC_NAMES = {"h264": H264, "h265": H265, "hevc": H265}
 
 
 class Destination(Protocol):
@@ -41,6 +42,9 @@ class Destination(Protocol):
 
     def send(self, bitstream: Bitstream, seconds: float, clock: float) -> None:
         """`seconds` is when the frame is shown, and `clock` is now on the same scale."""
+
+    def keep_alive(self) -> None:
+        """While there is nothing to send."""
 
     def close(self) -> None: ...
 
@@ -80,7 +84,7 @@ class RtpSource:
 
 
 class RtpDestination:
-    """`rtp://HOST:PORT[?sdp=FILE&ttl=N]`, with RTCP on the next port. A player may come and go at any time."""
+    """`rtp://HOST:PORT[?OPTIONS]`, with RTCP on the next port. A player may come and go at any time."""
 
     def __init__(self, spec: str, copies: bool, overwrite: bool) -> None:
         url = urlsplit(spec)
@@ -106,8 +110,11 @@ class RtpDestination:
         self._sdp_path = Path(options["sdp"]) if "sdp" in options else None
         self._overwrite = overwrite
         self._codec = H264
+        expected = _CODEC_NAMES.get(options.get("codec", "").lower())
+        if "codec" in options and expected not in self._descriptions:
+            raise InputError(f"output {redact(spec)}: codec must be h264 or, with copy=1, h265")
         if self._sdp_path:
-            self._codec = _described_codec(self._sdp_path, self._descriptions) or H264
+            self._codec = expected or _described_codec(self._sdp_path, self._descriptions) or H264
             self._describe(self._sdp_path, self._codec)
         else:
             log.info("players need an SDP file for %s: add ?sdp=FILE to have it written", redact(spec))
@@ -133,13 +140,18 @@ class RtpDestination:
         if self._sdp_path and bitstream.codec != self._codec:
             self._codec = bitstream.codec
             self._describe(self._sdp_path, bitstream.codec)
-            log.info("%s now describes %s, so players must open it again", self._sdp_path, TITLES[bitstream.codec])
+            title = TITLES[bitstream.codec]
+            advice = "" if self._started else f"; &codec={title.lower().replace('.', '')} says so from the start"
+            log.warning("%s now describes %s, so players must open it again%s", self._sdp_path, title, advice)
         for index, packet in enumerate(self._source.packets(bitstream, seconds, clock)):
             if index and index % BURST_PACKETS == 0:
                 time.sleep(BURST_SECONDS)
             self._socket.sendto(packet, self._address)
         self._started = True
-        if report := self._source.report():
+        self.keep_alive()
+
+    def keep_alive(self) -> None:
+        if self._started and (report := self._source.report()):
             self._socket.sendto(report, self._report_address)
 
     def close(self) -> None:

@@ -45,7 +45,12 @@ class _Session:
         if self._channel is None:
             self._channel = self._start(bitstream)
         packets = self._source.packets(bitstream, seconds, clock)
-        parts = [messages.interleave(self._channel, packet) for packet in packets]
+        self.send_with_upkeep([messages.interleave(self._channel, packet) for packet in packets])
+
+    def send_with_upkeep(self, parts: list[bytes]) -> None:
+        """Adds a report and a keep-alive when they are due."""
+        if self._channel is None:
+            return
         if report := self._source.report():
             parts.append(messages.interleave(self._channel + 1, report))
         self._socket.sendall(b"".join(parts))
@@ -135,6 +140,11 @@ class RtspDestination:
                 self._session = _Session(self._server)
             self._session.write(bitstream, seconds, clock)
         self._pause = MIN_RETRY_SECONDS
+
+    def keep_alive(self) -> None:
+        if self._session:
+            with self._backing_off():
+                self._session.send_with_upkeep([])
 
     @contextlib.contextmanager
     def _backing_off(self) -> Iterator[None]:

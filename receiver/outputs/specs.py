@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 from urllib.parse import parse_qs, quote, urlsplit
 
 from receiver.frame import Frame
 from receiver.inputs.locations import parse_rtsp_url
 from receiver.outputs.file_names import escaped_name
 from receiver.outputs.files import OutputFile
+from receiver.outputs.queued import OutputCounts
 from receiver.outputs.rtp import Destination, RtpDestination
 from receiver.outputs.rtsp import RtspDestination
 from receiver.outputs.sink import CopySink, OutputSettings, Sink
@@ -23,7 +25,7 @@ FILE_KINDS = ("y4m", "yuv", "mp4", "mkv", "jsonl")
 RECORDING_KINDS = ("mp4", "mkv")
 SEGMENTED_KINDS = (*RECORDING_KINDS, "jsonl")
 NETWORK_KINDS = ("rtp", "rtsp")
-_RTP_OPTIONS = {"sdp", "ttl", "copy"}
+_RTP_OPTIONS = {"sdp", "ttl", "copy", "codec"}
 _COPY_OPTION = re.compile(r"(?<=[?&])copy=([^&@]*)(&|$)")
 
 
@@ -58,7 +60,7 @@ def _check_url(spec: str, kind: str) -> None:
         form = "rtp://HOST:PORT" if kind == "rtp" else "rtsp://[USER:PASSWORD@]HOST[:PORT]/PATH"
         raise InputError(f"output {redact(spec)} is not of the form {form}")
     if kind == "rtp" and (unknown := parse_qs(urlsplit(spec).query, keep_blank_values=True).keys() - _RTP_OPTIONS):
-        advice = "use sdp=FILE, ttl=N or copy=1"
+        advice = "use sdp=FILE, ttl=N, copy=1 or codec=h265"
         raise InputError(f"output {redact(spec)} has the unknown option {min(unknown)!r}: {advice}")
     if kind == "rtp" and (match := _COPY_OPTION.search(spec)) and match[1] not in ("0", "1"):
         raise InputError(f"output {redact(spec)}: copy must be 1 or 0, not {match[1]!r}")
@@ -105,6 +107,19 @@ def open_sink(spec: str, settings: OutputSettings) -> Sink[Frame]:
 
         return EncodingSender(_open_destination(spec, settings), settings.bitrate)
     return Y4mSink(OutputFile(None))
+
+
+def open_holder(
+    spec: str, settings: OutputSettings, title: str, counts: OutputCounts, on_need: Callable[[], object]
+) -> Sink[Any]:
+    """RTP or RTSP for live input, on a thread of its own."""
+    from receiver.outputs.holding import CopyHolder, EncodingHolder
+    from receiver.outputs.network import CopyingSender, EncodingSender
+
+    destination = _open_destination(spec, settings)
+    if is_copy(spec, settings):
+        return CopyHolder(CopyingSender(destination), title, counts, on_need)
+    return EncodingHolder(EncodingSender(destination, settings.bitrate), title, counts)
 
 
 def _open_destination(spec: str, settings: OutputSettings) -> Destination:

@@ -9,6 +9,7 @@ import sys
 
 NEVER = 600.0  # seconds
 PATIENT_RTPMEND = [sys.executable, "-P", __file__]
+PATIENT_BUT_HOLDING = [*PATIENT_RTPMEND, "--holding"]  # network outputs notice an outage as usual
 
 RECEIVING = {
     "receiver.pipeline.live.PATIENCE_SECONDS": NEVER,
@@ -25,7 +26,8 @@ RECEIVING = {
     "receiver.pipeline.shedding.MAX_WAIT": NEVER,
     "receiver.pipeline.shedding.MAX_WAITING_PICTURES": 4096,
 }
-WRITING = {
+HOLDING = {"receiver.outputs.outage.HOLD_SECONDS": NEVER, "receiver.outputs.outage.COPY_HOLD_SECONDS": NEVER}
+WRITING = HOLDING | {
     "receiver.pipeline.settled_thread.DRAIN_SECONDS": NEVER,
     "receiver.outputs.queued.STALL_SECONDS": NEVER,
     "receiver.outputs.queued.DRAIN_SECONDS": NEVER,
@@ -48,5 +50,6 @@ def lift(limits, assign=setattr):
 if __name__ == "__main__":
     from rtpmend.cli.main import main
 
-    lift(_BY_COMMAND[sys.argv[1]])
+    kept = HOLDING if sys.argv[1] == "--holding" and sys.argv.pop(1) else {}
+    lift({path: value for path, value in _BY_COMMAND[sys.argv[1]].items() if path not in kept})
     main()

@@ -100,6 +100,9 @@ class H264Copier:
             options["profile"] = _PROFILES[sps.profile_idc]
         return Encoding(ENCODER, options)
 
+    def plain_encoding(self) -> Encoding:
+        return Encoding(ENCODER, {"preset": "superfast", "profile": "baseline"})
+
     def from_encoder(self, data: bytes) -> Bitstream:
         """Without x264's SEI, whose version number would change how libavcodec treats the sender's pictures."""
         nals = nal.split_annex_b(data)

@@ -61,6 +61,9 @@ class H265Copier:
         }
         return Encoding(ENCODER, options)
 
+    def plain_encoding(self) -> Encoding:
+        return Encoding(ENCODER, {"preset": "ultrafast", "tune": "zerolatency", "x265-params": _X265_PARAMETERS})
+
     def from_encoder(self, data: bytes) -> Bitstream:
         self._has_encoded = True
         self._written = ()
