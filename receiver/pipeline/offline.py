@@ -23,12 +23,16 @@ PATIENCE_SECONDS = 20.0
 def work_down_to(supervisor: Supervisor, backlog: int) -> None:
     supervisor.feed(time.monotonic())
     while supervisor.backlog > backlog:
-        connection, events = supervisor.connection, select.poll()
-        if connection:
-            writable = select.POLLOUT if connection.wants_to_write else 0
-            events.register(connection.descriptor, select.POLLIN | writable)
-        events.poll(1000 * min(max(supervisor.deadline - time.monotonic(), 0), 60))
-        supervisor.collect(time.monotonic())
+        _wait_and_collect(supervisor)
+
+
+def _wait_and_collect(supervisor: Supervisor) -> None:
+    connection, events = supervisor.connection, select.poll()
+    if connection:
+        writable = select.POLLOUT if connection.wants_to_write else 0
+        events.register(connection.descriptor, select.POLLIN | writable)
+    events.poll(1000 * min(max(supervisor.deadline - time.monotonic(), 0), 60))
+    supervisor.collect(time.monotonic())
 
 
 class Pipeline:
@@ -44,8 +48,20 @@ class Pipeline:
         self._settings = settings
         self._started: Supervisor | None = None
         self._closed = False
-        if taps.needs_pixels():
+        if settings.plugin:
+            self._load_plugin()
+        elif taps.needs_pixels():
             self._supervisor.feed(time.monotonic())  # the worker loads while the file is read
+
+    def _load_plugin(self) -> None:
+        """At once, so that a wrong name is told even if this file needs no concealing."""
+        try:
+            self._supervisor.feed(time.monotonic())
+            while not self._supervisor.ready:
+                _wait_and_collect(self._supervisor)
+        except BaseException:
+            self.close()
+            raise
 
     @property
     def _supervisor(self) -> Supervisor:

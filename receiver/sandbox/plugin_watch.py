@@ -8,7 +8,9 @@ from __future__ import annotations
 
 import logging
 
-from receiver.sandbox.messages import MAX_NOTICE_BYTES, Notice, Reply
+from receiver.frame import MacroblockSource
+from receiver.sandbox.messages import MAX_NOTICE_BYTES, Effort, Notice, Reply
+from receiver.sandbox.task import Task
 from receiver.settings import Plugin
 from wire.errors import InputError
 
@@ -39,6 +41,7 @@ class PluginWatch:
         self._has_been_ready = False
         self._fresh_starts = 0
         self._restarts = 0
+        self._may_be_unused = plugin is not None  # until it gets a real picture, or the user is told
 
     @property
     def allowance(self) -> float | None:
@@ -62,6 +65,8 @@ class PluginWatch:
             case Notice.LOADING | Notice.CALLING | Notice.RETURNED:
                 self._step = None if reply.number == Notice.RETURNED else Notice(reply.number)
                 self._fresh_starts += 1
+                if self._is_ready:
+                    self._may_be_unused = False
                 return self._fresh_starts <= MAX_FRESH_STARTS and not (self._is_ready and self._is_shown_live)
             case Notice.PRINTED:
                 log.warning("%s printed: %s", self.plugin.name, text)
@@ -77,6 +82,13 @@ class PluginWatch:
         """The worker has said that it is ready, or has answered a job."""
         self._is_ready = self._has_been_ready = True
         self._fresh_starts = 0
+
+    def note_decoded(self, task: Task) -> None:
+        if not self._may_be_unused or not self.plugin or task.effort != Effort.FULL:
+            return
+        if MacroblockSource.DECODER_GUESS in task.leases[0].macroblocks:
+            self._may_be_unused = False
+            log.warning("%s is not called: in H.264 it needs progressive 8-bit 4:2:0 video", self.plugin.name)
 
     def note_failed_worker(self, reason: str, allowance: float) -> None:
         """Before it is replaced. Raises PluginError."""

@@ -251,6 +251,7 @@ class Supervisor:
         task.leases = task.leases[: 1 + reply.stand_ins]
         if reply.status == Status.DECODED:
             self._last = task.leases[0]
+            self._plugin_watch.note_decoded(task)
             if self._is_fresh:  # its order counts start again, and it has none of the old worker's references
                 reply = reply._replace(traits=reply.traits | _OF_A_NEW_WORKER)
             self._refusals = 0

@@ -15,6 +15,8 @@ import pytest
 import rtpmend
 from receiver.daemon import config, plugins
 from receiver.pipeline import live
+from receiver.pipeline.offline import Pipeline
+from receiver.pipeline.taps import Taps
 from receiver.sandbox import plugin_watch
 from receiver.sandbox.supervisor import Supervisor
 from receiver.settings import PipelineSettings
@@ -222,6 +224,19 @@ def test_a_hang_ends_a_file_too(limit, text, message, tmp_path, monkeypatch):
 def test_what_can_be_refused_at_the_call_is(given, message, tmp_path):
     with pytest.raises(InputError, match=message):
         rtpmend.frames(**{"source": capture(tmp_path)} | given)
+
+
+def test_a_wrong_name_is_told_even_if_nothing_needs_decoding(tmp_path):
+    plugin = plugins.plugin(module(tmp_path, ""), is_live=False, is_sandboxed=True)
+    with pytest.raises(InputError, match="does not exist"):
+        Pipeline(PipelineSettings(plugin=plugin), print, taps=Taps(needs_pixels=lambda: False))
+
+
+@pytest.mark.parametrize("kind", ["slices", "10-bit"])
+def test_a_format_that_it_cannot_be_given_is_named_once(kind, caplog):
+    plugin = plugins.plugin(EXAMPLE, is_live=False, is_sandboxed=True)
+    rtp.play_capture(rtp.damaged(rtp.send(rtp.clip(kind, COUNT)), seed=0, loss=0.2), plugin=plugin)
+    assert caplog.text.count("is not called") == (kind == "10-bit")
 
 
 def test_the_way_out_is_refused_for_live_input_from_the_environment_too():
