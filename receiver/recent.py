@@ -15,6 +15,8 @@ STEP_SECONDS = 0.25  # the least time between two samples, which bounds how many
 # From these shares on, a stream is degraded. One lost packet in a window of thin video stays under both.
 DEGRADED_PACKETS = 0.01
 DEGRADED_FRAMES = 0.05
+# And from this mean of `Frame.damage`, about 33 dB: one loss can spoil the picture until the next keyframe.
+DEGRADED_DAMAGE = 0.2
 
 _EXPECTED = ("intact", "damaged", "repaired", "lost", "late")  # the states of the packets that the sender sent
 _MADE_UP = (FrameState.CONCEALED, FrameState.LOST, FrameState.FROZEN)
@@ -42,6 +44,7 @@ class Recent:
     frames: dict[FrameState, int]
     shed: dict[str, int]
     received_bytes: int
+    damage_sum: float = 0.0  # of `Frame.damage`
 
     @property
     def loss(self) -> float | None:
@@ -64,6 +67,12 @@ class Recent:
         return sum(self.frames[state] for state in _MADE_UP) / frames if frames else None
 
     @property
+    def frame_damage(self) -> float | None:
+        """The mean of `Frame.damage`."""
+        frames = sum(self.frames.values())
+        return min(1.0, self.damage_sum / frames) if frames else None
+
+    @property
     def bitrate(self) -> float:
         return 8 * self.received_bytes / self.seconds if self.seconds else 0.0
 
@@ -80,6 +89,8 @@ class Recent:
             (self.concealed, DEGRADED_FRAMES, "of frames are concealed, lost or frozen"),
         )
         faults = [f"{percent(share)} {words}" for share, least, words in shares if share and share >= least]
+        if (damage := self.frame_damage) and damage >= DEGRADED_DAMAGE:
+            faults.append(f"the picture shows damage, estimated at {damage:.2f} of 1")
         if left_out := [_SHED_WORDS.get(work, work) for work, count in self.shed.items() if count]:
             faults.append(f"the receiver is overloaded, and sheds {', '.join(left_out)}")
         return faults
@@ -91,6 +102,7 @@ class _Sample(NamedTuple):
     frames: dict[FrameState, int]
     shed: dict[str, int]
     received_bytes: int
+    damage_sum: float
 
 
 def _increase(before: Mapping[_Key, int], after: Mapping[_Key, int]) -> dict[_Key, int]:
@@ -118,6 +130,7 @@ class RecentStats:
             frames=_increase(first.frames, last.frames),
             shed=_increase(first.shed, last.shed),
             received_bytes=last.received_bytes - first.received_bytes,
+            damage_sum=last.damage_sum - first.damage_sum,
         )
 
     def _sample(self, now: float) -> _Sample:
@@ -130,4 +143,5 @@ class RecentStats:
             frames=dict(stats.frames),
             shed=dict(stats.shed),
             received_bytes=stats.received_bytes,
+            damage_sum=stats.damage,
         )

@@ -112,6 +112,7 @@ def _as_json(recent: Recent) -> dict[str, Any]:
         "shed": recent.shed,
         "loss": recent.loss,
         "damaged": recent.damaged,
+        "frame_damage": recent.frame_damage,
         "bitrate": recent.bitrate,
         "frame_rate": recent.frame_rate,
     }

@@ -64,6 +64,15 @@ def test_damage_concealment_and_shedding_are_faults_but_repair_is_none():
     ]
 
 
+def test_damage_that_outlasts_its_loss_is_a_fault():
+    stats = Stats()
+    stats.damage = 500.0
+    recent = RecentStats(stats, 0)
+    assert run(stats, recent, 0, 1).frame_damage == 0
+    stats.damage += 24
+    assert run(stats, recent, 1, 1).faults == ["the picture shows damage, estimated at 0.40 of 1"]
+
+
 def test_it_keeps_few_samples_however_often_it_is_asked():
     recent = RecentStats(Stats(), 0)
     for step in range(2000):

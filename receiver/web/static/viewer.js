@@ -126,6 +126,7 @@ export class Viewer {
       ...(stream.input ? [["Input", stream.input]] : []),
       ["Picture", picture ? `${picture.width}×${picture.height}` : words.NO_FIGURE],
       [`Loss, ${period}`, words.percent(recent.loss)],
+      [`Damage (0 to 1), ${period}`, recent.frame_damage?.toFixed(2) ?? words.NO_FIGURE],
       [`Bitrate, ${period}`, words.bitrate(recent.bitrate)],
       [`Frame rate, ${period}`, `${recent.frame_rate.toFixed(1)} fps`],
       ["Jitter", recent.loss === null ? words.NO_FIGURE : `${(1000 * stream.jitter).toFixed(1)} ms`],
