@@ -1,10 +1,11 @@
-"""UDP over IPv4 (RFC 791) and IPv6 (RFC 8200), fragments included."""
+"""UDP and TCP over IPv4 (RFC 791) and IPv6 (RFC 8200), fragments included."""
 
 from __future__ import annotations
 
 import functools
 import ipaddress
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from wire.datagram import (
@@ -19,6 +20,7 @@ from wire.datagram import (
 )
 
 Addressed = tuple[Datagram, Address]  # a datagram and where it was going
+OnTcp = Callable[[bytes, bytes, int, float], None]  # packed addresses, a segment, its size as sent, and its arrival
 
 IPV4_HEADER_BYTES, IPV6_HEADER_BYTES = 20, 40
 MAX_IP_PAYLOAD_BYTES = 65_535  # what a 16-bit length can state
@@ -33,10 +35,11 @@ _IPV6_FRAGMENT = struct.Struct("!BxHI")
 _MORE_FRAGMENTS, _FRAGMENT_OFFSET = 0x2000, 0x1FFF
 _HOP_BY_HOP, _ROUTING, _FRAGMENT, _DESTINATION_OPTIONS = 0, 43, 44, 60
 _HOP_LIMIT = 64
+_TCP_PROTOCOL = 6
 
 
 @functools.lru_cache(maxsize=1024)
-def _endpoints(addresses: bytes, source_port: int, target_port: int) -> tuple[Address, Address]:
+def endpoints(addresses: bytes, source_port: int, target_port: int) -> tuple[Address, Address]:
     half = len(addresses) // 2
     source, target = ipaddress.ip_address(addresses[:half]), ipaddress.ip_address(addresses[half:])
     return (str(source), source_port), (str(target), target_port)
@@ -57,7 +60,7 @@ def parse_udp(
     source_port, target_port, length, checksum = _UDP.unpack_from(data, start)
     if UDP_HEADER_BYTES <= length < end - start:
         end = start + length
-    source, target = _endpoints(addresses, source_port, target_port)
+    source, target = endpoints(addresses, source_port, target_port)
     if end > len(data):
         return Datagram(data[first:], arrival, None, source, True), target
     expected = sent_sum(addresses, source_port, target_port, end - first, checksum)
@@ -85,8 +88,19 @@ class _Partial:
 class IpParser:
     """Takes IP packets in the order they came, and gives the UDP datagrams among them."""
 
-    def __init__(self) -> None:
-        self._partials: dict[tuple[bytes, int], _Partial] = {}
+    def __init__(self, on_tcp: OnTcp | None = None) -> None:
+        self._on_tcp = on_tcp
+        self._protocols = (UDP_PROTOCOL, _TCP_PROTOCOL) if on_tcp else (UDP_PROTOCOL,)
+        self._partials: dict[tuple[bytes, int, int], _Partial] = {}
+
+    def _body(
+        self, protocol: int, addresses: bytes, data: bytes, start: int, end: int, arrival: float, damaged: bool
+    ) -> Addressed | None:
+        if protocol == UDP_PROTOCOL:
+            return parse_udp(addresses, data, start, end, arrival, damaged)
+        if self._on_tcp and not damaged:
+            self._on_tcp(addresses, data[start:end], end - start, arrival)
+        return None
 
     def parse(self, data: bytes, start: int, arrival: float, damaged: bool = False) -> Addressed | None:
         if len(data) < start + IPV4_HEADER_BYTES:
@@ -94,16 +108,16 @@ class IpParser:
         first, length, identity, fragment, protocol, addresses = _IPV4.unpack_from(data, start)
         if first >> 4 == 6:
             return self._parse_ipv6(data, start, arrival, damaged)
-        if protocol != UDP_PROTOCOL or not 0x45 <= first <= 0x4F:
+        if protocol not in self._protocols or not 0x45 <= first <= 0x4F:
             return None
         # A capture on the sending host has a length of zero where the network card does the segmenting.
         body, end = start + 4 * (first & 0x0F), start + length if length else len(data)
         if not fragment & (_MORE_FRAGMENTS | _FRAGMENT_OFFSET):
-            return parse_udp(addresses, data, body, end, arrival, damaged)
+            return self._body(protocol, addresses, data, body, end, arrival, damaged)
         if end > len(data):
             return None
         offset, last = 8 * (fragment & _FRAGMENT_OFFSET), not fragment & _MORE_FRAGMENTS
-        return self._reassemble((addresses, identity), offset, last, data[body:end], arrival, damaged)
+        return self._reassemble((addresses, identity, protocol), offset, last, data[body:end], arrival, damaged)
 
     def _parse_ipv6(self, data: bytes, start: int, arrival: float, damaged: bool) -> Addressed | None:
         at = start + IPV6_HEADER_BYTES
@@ -113,18 +127,19 @@ class IpParser:
         end = at + length
         while following in (_HOP_BY_HOP, _ROUTING, _DESTINATION_OPTIONS) and at + 2 <= len(data):
             following, at = data[at], at + 8 * (data[at + 1] + 1)
-        if following == UDP_PROTOCOL:
-            return parse_udp(addresses, data, at, end, arrival, damaged)
+        if following in self._protocols:
+            return self._body(following, addresses, data, at, end, arrival, damaged)
         if following != _FRAGMENT or not at + _IPV6_FRAGMENT.size <= end <= len(data):
             return None
         following, fragment, identity = _IPV6_FRAGMENT.unpack_from(data, at)
-        if following != UDP_PROTOCOL:
+        if following not in self._protocols:
             return None
         piece = data[at + _IPV6_FRAGMENT.size : end]
-        return self._reassemble((addresses, identity), fragment & ~7, not fragment & 1, piece, arrival, damaged)
+        key = addresses, identity, following
+        return self._reassemble(key, fragment & ~7, not fragment & 1, piece, arrival, damaged)
 
     def _reassemble(
-        self, key: tuple[bytes, int], offset: int, last: bool, piece: bytes, arrival: float, damaged: bool
+        self, key: tuple[bytes, int, int], offset: int, last: bool, piece: bytes, arrival: float, damaged: bool
     ) -> Addressed | None:
         partial = self._partials.get(key)
         if partial is None or arrival - partial.started > FRAGMENT_LIFETIME:
@@ -141,7 +156,7 @@ class IpParser:
         if (data := partial.whole()) is None:
             return None
         del self._partials[key]
-        return parse_udp(key[0], data, 0, len(data), arrival, partial.damaged)
+        return self._body(key[2], key[0], data, 0, len(data), arrival, partial.damaged)
 
 
 def build_udp(payload: bytes, source: Address, target: Address, payload_sum: int | None) -> bytes:

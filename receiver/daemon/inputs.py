@@ -49,4 +49,5 @@ def _rtcp_port(config: InputConfig) -> int | None:
 def play(file: FileInput, pipeline: Pipeline) -> Iterator[None]:
     """Each step puts one datagram or NAL unit through the pipeline."""
     file.start(lambda datagram, on_rtcp_port: pipeline.push_rtcp(datagram) if on_rtcp_port else pipeline.push(datagram))
+    file.on_description(pipeline.describe)
     return file.read(pipeline.push_nal)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterator
 
@@ -9,6 +10,7 @@ from receiver.codecs.formats import FORMAT_NAMES
 from receiver.codecs.payload_kind import ADVICE, SRTP
 from receiver.inputs.finder import StreamFinder, VideoStream
 from receiver.inputs.rtp_source import NO_TYPE, RtpSource
+from receiver.inputs.sessions import MAX_LEAD_SECONDS, Described, refusal_in, session_of
 from wire.capture.reader import CaptureReader
 from wire.datagram import Address, Datagram
 from wire.errors import InputError, UnsupportedError
@@ -26,6 +28,9 @@ class CapturedVideo:
     def __init__(self, reader: CaptureReader, description: VideoDescription | None, number: int | None = None) -> None:
         # Gets the datagrams that are not the video's, each with where it went and the video's stream.
         self.on_other: Callable[[Datagram, Address, VideoStream], None] = lambda datagram, target, stream: None
+        # Gets the video's SDP from the capture's own RTSP or SIP, before its first datagram and whenever it changes.
+        self.on_described: Callable[[Described], None] = lambda described: None
+        self.described: Described | None = None
         self._reader = reader
         self._description = description
         self._number = number
@@ -33,6 +38,8 @@ class CapturedVideo:
         self._finder = StreamFinder(description or VideoDescription())
         self._held: deque[tuple[Datagram, Address, RtpSource | None]] = deque()
         self._guessed: VideoStream | None = None
+        self._looked_at: tuple[int, RtpSource | None] = (0, None)  # the signalling's changes, and the video's source
+        self._look_again = math.inf
 
     def list_streams(self) -> list[VideoStream]:
         for datagram, target in self._packets:
@@ -49,9 +56,30 @@ class CapturedVideo:
         return found
 
     def __iter__(self) -> Iterator[Datagram]:
+        chosen = self._choose()
+        signalling = self._reader.signalling
+        for datagram in self._datagrams_of(chosen):
+            if signalling.changes and self._description is None:
+                self._follow_signalling(chosen, datagram.arrival)
+            yield datagram
+
+    def _follow_signalling(self, chosen: VideoStream, now: float) -> None:
+        signalling = self._reader.signalling
+        if self._looked_at == (signalling.changes, chosen.last) and now < self._look_again:
+            return
+        self._looked_at = signalling.changes, chosen.last
+        sessions = signalling.sessions
+        self._look_again = min((each.arrival for each in sessions if each.arrival > now), default=math.inf)
+        found = session_of(chosen, sessions, now)
+        if not found and not self.described:
+            found = session_of(chosen, sessions, now + MAX_LEAD_SECONDS)
+        if found and (not self.described or found.session.text != self.described.session.text):
+            self.described = found
+            self.on_described(found)
+
+    def _datagrams_of(self, chosen: VideoStream) -> Iterator[Datagram]:
         finder = self._finder
         held = self._held
-        chosen = self._choose()
         for datagram, target in self._packets:
             source = finder.add(datagram, target)
             if not held and source is not None and source.stream is chosen:
@@ -105,16 +133,20 @@ class CapturedVideo:
                 wanted = " or ".join(map(str, sorted(description.payload_types)))
                 raise InputError(f"the SDP says payload type {wanted}, but the capture holds {_naming(streams)}")
             streams = [stream for stream in fitting if stream.target[1] == description.port] or fitting
+        first = streams[0].first
+        streams = [each for each in streams if each.first.head_starts.get(id(first), 0) <= SURVEY_SECONDS]
         if len(streams) > 1:
             streams = self.list_streams()
             raise InputError(f"{len(streams)} video streams; choose one with --stream NUMBER: {_naming(streams)}")
-        if len(self._finder.streams) == 1:
+        if len(self._finder.streams) == 1 or not self._description:
             self._guessed = streams[0]
         return streams[0]
 
     def _no_video(self) -> InputError:
         if refusals := self._finder.refusals():
             return UnsupportedError(f"no {FORMAT_NAMES} in the capture: {refusals[0]}")
+        if refusal := refusal_in(self._reader.signalling.sessions):
+            return UnsupportedError(f"no {FORMAT_NAMES} in the capture: {refusal}")
         others = self._finder.others()
         kinds = [kind for (kind, _), _ in others.most_common() if kind in ADVICE]
         if kinds:

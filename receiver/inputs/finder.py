@@ -95,7 +95,8 @@ class StreamFinder:
                 return None
         source.packets += 1
         source.last_time = now
-        source.last_data = data
+        if not b"\xc8" <= data[1:2] <= b"\xcf":  # RTCP feedback has its subject's SSRC where RTP has its own
+            source.last_data = data
         if source.stream is None and source.survey(data, self._neighbours) and not source.pending:
             source.pending = True
             pending.append((source, now + JUDGE_AFTER_SECONDS, self.datagrams + JUDGE_AFTER_PACKETS))
@@ -132,7 +133,9 @@ class StreamFinder:
             ranked = sorted(self._sources.items(), key=lambda item: (item[1].is_rtp, item[1].last_time))
             self._sources = dict(ranked[MAX_SOURCES // 2 :])
         self._sources[source.sender, source.target, source.ssrc] = source
-        source.rivals = {id(each): each.packets for each in self._neighbours(source) if each.target == source.target}
+        neighbours = self._neighbours(source)
+        source.rivals = {id(each): each.packets for each in neighbours if each.target == source.target}
+        source.head_starts = {id(each): each.seconds for each in neighbours}
         return source
 
     def _neighbours(self, source: RtpSource) -> list[RtpSource]:

@@ -11,6 +11,7 @@ from typing import Protocol
 
 from receiver.packets.feedback import Outgoing
 from wire.datagram import Address, Datagram
+from wire.sdp import VideoDescription
 
 Deliver = Callable[[Datagram, bool], None]  # with whether it came to the RTCP port
 
@@ -45,6 +46,9 @@ class FileInput(Input, Protocol):
 
     @property
     def position(self) -> int: ...
+
+    def on_description(self, describe: Callable[[VideoDescription], None]) -> None:
+        """`describe` gets what a capture's own signalling says of the video, as it is read."""
 
     def read(self, deliver_nal: Callable[[bytes], None]) -> Iterator[None]:
         """Each step delivers one datagram or, from a byte stream, which has none, one NAL unit."""

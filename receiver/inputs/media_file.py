@@ -141,6 +141,10 @@ class MediaFile:
         if self.capture is not None:
             self.capture.on_other = self._on_other
 
+    def on_description(self, describe: Callable[[VideoDescription], None]) -> None:
+        if self.capture is not None:
+            self.capture.on_described = lambda described: describe(described.video)
+
     def _on_other(self, datagram: Datagram, target: Address, video: VideoStream) -> None:
         if target[0] == video.target[0] and rtp.is_rtcp(datagram.payload):
             self._deliver(datagram, True)

@@ -47,6 +47,8 @@ class RtpSource:
         self.refusal: str | None = None  # why its MPEG-TS cannot be played
         self._transport: Demultiplexer | None = None
         self.rivals: dict[int, int] = {}  # by id, the packets of each source to the same address at our start
+        self.head_starts: dict[int, float] = {}  # by id, how long each source to the same host had run by then
+        self._first_timestamp: int | None = None
         self._description = description
         self._red = red.RedRecogniser(description.recovery_types.red, description.payload_types)
         self._service = rtx.Record()
@@ -63,6 +65,13 @@ class RtpSource:
     def is_video(self) -> bool:
         return self.kind in FORMATS
 
+    @property
+    def seconds(self) -> float:
+        """How long it has run by its own timestamps, since some captures' times are not real."""
+        if self._first_timestamp is None:
+            return 0.0
+        return rtp.ticks_between(self._first_timestamp, int.from_bytes(self.last_data[4:8])) / rtp.CLOCK_RATE
+
     def __str__(self) -> str:
         return f"SSRC 0x{self.ssrc.hex()}, payload type {self.payload_type}"
 
@@ -72,6 +81,8 @@ class RtpSource:
             packet = rtp.parse(data)
         except MalformedError:
             return False
+        if self._first_timestamp is None:
+            self._first_timestamp = packet.timestamp
         is_young = self.packets <= MAX_SURVEYED_PACKETS
         if (is_young or not self.is_rtp) and not self._seen & (bit := 1 << packet.seq % _SEEN_BITS):
             self._adjacent += (self._seen & (bit << 1 | bit >> 1)).bit_count()

@@ -15,6 +15,7 @@ from receiver.sandbox.supervisor import Pace, Supervisor
 from receiver.settings import PipelineSettings
 from receiver.stats import Stats
 from wire.datagram import Datagram
+from wire.sdp import VideoDescription
 
 WINDOW = 16  # pictures in the worker at once; batches spare the caches
 PATIENCE_SECONDS = 20.0
@@ -81,6 +82,11 @@ class Pipeline:
 
     def push_rtcp(self, datagram: Datagram) -> None:
         self._core.push_rtcp(datagram)
+
+    def describe(self, description: VideoDescription) -> None:
+        """What an SDP says, if it is learnt after the start."""
+        self._core.describe(description.payload_types, description.parameter_sets, description.recovery_types)
+        self._core.describe_orientation(description.orientation_extensions)
 
     def push_nal(self, nal: bytes) -> None:
         """A NAL unit of an Annex B file, without its start code."""

@@ -1,4 +1,4 @@
-"""The UDP datagrams in a capture, read as a stream in constant memory."""
+"""The datagrams in a capture, read as a stream in bounded memory: those of UDP, in tunnels too, and RTSP's frames."""
 
 from __future__ import annotations
 
@@ -8,14 +8,19 @@ import zlib
 from collections.abc import Iterator
 
 from wire import ip
-from wire.capture import links, wifi
+from wire.capture import links, signalling, tunnels, wifi
+from wire.capture.checksums import Checksums
+from wire.capture.interleaved import InterleavedReader
 from wire.capture.lookalike import Lookalikes
 from wire.capture.records import PCAP_MAGICS, PCAPNG_MAGIC, records
+from wire.capture.tcp import TcpStreams
+from wire.datagram import Address
 from wire.errors import MalformedError
 
 GZIP_MAGIC = b"\x1f\x8b"
 # Interfaces of one capture disagree by less than this. A longer step back is a new clock, as in joined captures.
 _CLOCK_STEP = 1.0
+_TELLING_FIRST_BYTES = frozenset(bytes([each]) for each in tunnels.FIRST_BYTES | signalling.FIRST_BYTES)
 
 
 def is_capture(head: bytes) -> bool:
@@ -35,13 +40,24 @@ class CaptureReader:
     def __init__(self, file: io.BufferedReader | gzip.GzipFile) -> None:
         self.frames = 0
         self._file = decompressed(file) if isinstance(file, io.BufferedReader) else file
-        self._parser = ip.IpParser()
+        self.signalling = signalling.Signalling()  # as far as has been read, which may be a little ahead
+        self._checksums = Checksums()
+        self._tcp = TcpStreams(self._new_tcp_reader)
+        self._from_tcp: list[ip.Addressed] = []
+        self._parser = ip.IpParser(self._tcp.add)
+        self._now = 0.0
         self._lookalikes = Lookalikes()
         self._fault: str | None = None
         self._snapped = self._encrypted = 0
         self._unknown_links: set[int] = set()
 
+    def _new_tcp_reader(self, source: Address, target: Address) -> InterleavedReader:
+        return InterleavedReader(source, target, self._from_tcp.append, self.signalling)
+
     def __iter__(self) -> Iterator[ip.Addressed]:
+        return self._checksums.mend(self._until_fault())
+
+    def _until_fault(self) -> Iterator[ip.Addressed]:
         try:
             yield from self._datagrams()
         except EOFError:
@@ -50,11 +66,18 @@ class CaptureReader:
             if not self.frames:
                 raise MalformedError(f"the capture cannot be read: {error}") from error
             self._fault = f"the capture is unreadable after {self.frames} packets: {error}"
+        self._tcp.advance(self._now, is_end=True)
+        yield from self._from_tcp
 
     def warnings(self) -> list[str]:
         found = [self._fault] if self._fault else []
         if self._snapped:
             found.append(f"{self._snapped} datagrams were cut short by the snap length (capture with `tcpdump -s 0`)")
+        if self._checksums.wrong_flows:
+            found.append(
+                "every UDP checksum of a flow is wrong, as anonymisers and some network cards leave them; "
+                "that was not taken for damage"
+            )
         if self._encrypted:
             found.append(f"{self._encrypted} Wi-Fi frames are encrypted (decrypt them first, as airdecap-ng does)")
         return found + [f"link type {number} is not supported" for number in sorted(self._unknown_links)]
@@ -63,15 +86,22 @@ class CaptureReader:
         parse, ip_offsets = self._parser.parse, links.IP_OFFSETS
         now = clock_offset = 0.0
         last_target = None
+        tcp, from_tcp = self._tcp, self._from_tcp
         for link_type, time, frame, wire_length, bad_fcs in records(self._file):
             self.frames += 1
             time += clock_offset
             if time > now:
-                now = time
+                now = self._now = time
             elif time < now - _CLOCK_STEP:
                 clock_offset += now - time
+            if now >= tcp.deadline:
+                tcp.advance(now)
+            if from_tcp:
+                yield from from_tcp
+                from_tcp.clear()
             if (ip_offset := ip_offsets.get(link_type)) is None:
-                yield from self._wireless(link_type, frame, wire_length, now, bad_fcs)
+                for each in self._wireless(link_type, frame, wire_length, now, bad_fcs):
+                    yield from self._opened(each)
                 continue
             start = ip_offset(frame)
             found = None if start is None else parse(frame, start, now, bad_fcs)
@@ -83,7 +113,29 @@ class CaptureReader:
             if found:
                 if wire_length > len(frame):
                     self._snapped += found[0].bad_fcs
-                yield found
+                if found[0].payload[:1] in _TELLING_FIRST_BYTES:
+                    yield from self._opened(found)
+                else:
+                    yield found
+
+    def _opened(self, found: ip.Addressed, depth: int = 0) -> list[ip.Addressed]:
+        """What a tunnel's datagram carries, or else the datagram itself."""
+        datagram, target = found
+        if datagram.payload[:1] not in _TELLING_FIRST_BYTES:
+            return [found]
+        if datagram.payload[0] in signalling.FIRST_BYTES:
+            self.signalling.add(datagram.payload, datagram.source or target, target, datagram.arrival)
+            return [found]
+        if depth >= tunnels.MAX_DEPTH or not (inner := tunnels.inner_frame(datagram.payload)):
+            return [found]
+        link_type, frame = inner
+        if ip_offset := links.IP_OFFSETS.get(link_type):
+            start = ip_offset(frame)
+            inside = None if start is None else self._parser.parse(frame, start, datagram.arrival, datagram.bad_fcs)
+            carried = [inside] if inside else []
+        else:
+            carried = self._wireless(link_type, frame, len(frame), datagram.arrival, datagram.bad_fcs)
+        return [each for inside in carried for each in self._opened(inside, depth + 1)]
 
     def _wireless(self, link_type: int, data: bytes, wire_length: int, now: float, bad: bool) -> list[ip.Addressed]:
         if link_type not in (links.RADIOTAP, links.WIFI):
