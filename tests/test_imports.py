@@ -25,6 +25,7 @@ STAGES = {
     "outputs": {"codecs", "inputs.locations"},
     "pipeline": {"codecs", "packets", "timing", "sandbox", "outputs"},
     "web": {"outputs"},
+    "window": {"outputs", "web.overlay"},
     "daemon": {"codecs", "inputs", "packets", "pipeline", "outputs", "web"},
     "worker": {"codecs", "packets.packet", "sandbox.memory", "sandbox.messages", "sandbox.spawner"},
 }

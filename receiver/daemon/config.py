@@ -15,7 +15,7 @@ from receiver.inputs.locations import FileSource, RtspSource, Source, UdpSource,
 from receiver.inputs.rtsp.tls import Trust
 from receiver.outputs.file_names import FileName
 from receiver.outputs.sink import OutputSettings
-from receiver.outputs.specs import NONE, SEGMENTED_KINDS, check_spec, for_stream
+from receiver.outputs.specs import NONE, SEGMENTED_KINDS, WINDOW, check_spec, for_stream
 from receiver.packets.feedback import FeedbackKind
 from receiver.settings import Conceal, PipelineSettings, Repair
 from receiver.web.settings import WebSettings
@@ -164,7 +164,7 @@ def _web(settings: Settings, live: bool) -> WebSettings | None:
 def _claims(stream: StreamConfig) -> list[str]:
     """The files, URLs and ports that a stream needs for itself alone."""
     source = stream.input.source
-    written = [for_stream(spec, stream.name) for spec in stream.outputs if spec != NONE]
+    written = [for_stream(spec, stream.name) for spec in stream.outputs if spec not in (NONE, WINDOW)]
     if stream.report:
         written.append(stream.report)
     claims = [(redact(spec) if "://" in spec or spec == "-" else os.path.realpath(spec)) for spec in written]

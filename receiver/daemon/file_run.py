@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from receiver.daemon.config import Config, StreamConfig
 from receiver.daemon.inputs import play
+from receiver.daemon.link_line import LinkLines
 from receiver.daemon.progress import progress_bar
 from receiver.daemon.report import Report
 from receiver.daemon.signals import STOP_SIGNALS
@@ -72,8 +73,11 @@ class FileRun:
             log.warning("%s", warning)
         log.info("%s; took %.1f s", self._totals.summary(), time.monotonic() - started)
 
-    def _on_signal(self, number: int, _: object) -> None:
+    def _stop(self) -> None:
         self._stopped = True
+
+    def _on_signal(self, number: int, _: object) -> None:
+        self._stop()
         signal.signal(number, signal.SIG_DFL)  # a second one does not wait
 
     def _open(self, stack: contextlib.ExitStack) -> FileInput:
@@ -86,6 +90,8 @@ class FileRun:
         )
         outputs = stack.enter_context(Outputs(stream.name, stream.outputs, stream.output_settings, live=False))
         self._writers.append(outputs.write)
+        outputs.window_hooks.link_line = LinkLines(self._stats, outputs)
+        outputs.window_hooks.on_closed = self._stop
         if outputs.wants_copies:
             from receiver.pipeline.settled import SettledStream  # loads FFmpeg
 

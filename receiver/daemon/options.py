@@ -93,7 +93,8 @@ STREAM_OPTIONS = (
         "output",
         "SINK",
         _output,
-        "FILE.y4m, .yuv, .mp4, .mkv or .jsonl, - (Y4M on standard output), rtp://HOST:PORT, rtsp://... or none.",
+        "window, FILE.y4m, .yuv, .mp4, .mkv or .jsonl, - (Y4M on standard output), rtp://HOST:PORT, rtsp://... or "
+        "none. A file's name may hold the date and time, as in %Y-%m-%d/%H%M%S.mkv.",
         many=True,
     ),
     Option(

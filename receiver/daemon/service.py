@@ -109,6 +109,10 @@ class Daemon:
         if all(stream.complete for stream in self._streams.values()):
             self._ending.set()
 
+    def _on_window_closed(self) -> None:
+        if not any(stream.outputs.has_open_window for stream in self._streams.values()):
+            self._ending.set()
+
     async def _start_and_reload(self) -> None:
         if self._config.web:
             from receiver.daemon.daemon_metrics import DaemonCollector
@@ -146,6 +150,8 @@ class Daemon:
 
         await _uncancelled(open_outputs())
         stream = self._streams[name]
+        loop = asyncio.get_running_loop()
+        stream.outputs.window_hooks.on_closed = functools.partial(loop.call_soon_threadsafe, self._on_window_closed)
         if self._server:
             self._server.add_stream(name, stream.stats, stream.outputs, stream.input_status)
         try:
@@ -216,6 +222,6 @@ async def _uncancelled(work: Awaitable[None]) -> None:
 
 
 def serve(config: Config, load: Callable[[], Config] | None = None) -> None:
-    """Returns on SIGINT or SIGTERM, or when every stream is complete."""
+    """Returns on SIGINT or SIGTERM, when every stream is complete, or when the last window is closed."""
     with logs.never_blocking():
         uvloop.run(Daemon(config, load).run())

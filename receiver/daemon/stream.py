@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from receiver.daemon.config import InputConfig, StreamConfig
+from receiver.daemon.link_line import LinkLines
 from receiver.daemon.live_receiver import InputCounts, LiveReceiver
 from receiver.daemon.pacer import Pacer
 from receiver.daemon.report import LiveReport
@@ -90,6 +91,7 @@ class Stream:
         run = CopyRun(outputs=self.outputs, stats=self.stats, is_live=True, frame_limit=lambda: self.config.frames)
         self._settled = SettledThread(config.name, run)
         self.outputs.on_viewer = self._wake
+        self.outputs.window_hooks.link_line = LinkLines(self.stats, self.outputs, self.input_status)
 
     @property
     def receiving(self) -> bool:

@@ -19,6 +19,7 @@ from receiver.outputs.specs import (
     NONE,
     RECORDING_KINDS,
     SEGMENTED_KINDS,
+    WINDOW,
     check_spec,
     for_stream,
     is_copy,
@@ -28,6 +29,7 @@ from receiver.outputs.specs import (
     open_sink,
 )
 from receiver.outputs.stream_files import FileOutput, StreamFiles
+from receiver.outputs.window import WindowHooks, WindowSink
 from wire.errors import InputError
 from wire.urls import redact
 
@@ -53,7 +55,7 @@ class _Output(NamedTuple):
 
 
 class _Pacer:
-    """Players on the network need a file's frames in real time."""
+    """A window, and players on the network, need a file's frames in real time."""
 
     def __init__(self) -> None:
         self._origin: float | None = None
@@ -70,13 +72,15 @@ class Outputs:
 
     def __init__(self, name: str, specs: Sequence[str], settings: OutputSettings = _DEFAULTS, *, live: bool) -> None:
         self.playout = Playout()
-        self.last_frame_time = 0.0  # Unix time; this and `playout` are kept only while there is a watcher
+        self.last_frame_time = 0.0  # Unix time; this and `playout` are kept only while somebody watches
         self.watcher: Callable[[Frame], None] | None = None  # may keep the frame, which may be blank; must not block
         self.on_viewer: Callable[[], None] = lambda: None  # called when somebody begins to watch
         self.on_hold: Callable[[], object] = lambda: None  # called, on any thread, when a copy needs a picture to hold
         self.wants_copies = False
         self.records_copies = False
         self.sends_copies = False  # over the network
+        self.window_hooks = WindowHooks()
+        self._window: _Output | None = None
         self._name = name
         self._live = live
         self._outputs: list[_Output] = []
@@ -95,6 +99,11 @@ class Outputs:
     def wants_keyframe(self) -> bool:
         """A copy is waiting for one."""
         return any(cast(CopySink, output.sink).wants_keyframe for output in self._outputs if output.is_copy)
+
+    @property
+    def has_open_window(self) -> bool:
+        window = self._window
+        return window is not None and not cast(WindowSink, window.sink).is_closed_by_user
 
     @contextlib.contextmanager
     def viewer(self) -> Iterator[None]:
@@ -139,6 +148,7 @@ class Outputs:
             raise
         self._files.use([output.file for output in outputs if output.file], settings)
         self._outputs = outputs
+        self._window = next((output for output in outputs if output.spec == WINDOW), None)
         self.wants_copies = any(output.is_copy for output in outputs)
         self.records_copies = any(output.is_copy and output.file for output in outputs)
         self.sends_copies = any(output.is_copy and "://" in output.spec for output in outputs)
@@ -155,13 +165,15 @@ class Outputs:
         copies = is_copy(spec, settings)
         if self._live and check_spec(spec) in NETWORK_KINDS:
             sink = open_holder(spec, settings, f"output {label}", counts, on_need=lambda: self.on_hold())
+        elif spec == WINDOW:
+            sink = WindowSink(self._name, self.window_hooks, counts, live=self._live)
         elif copies:
             copy_sink = cast(CopySink, file.sink) if file else open_copy_sink(spec, settings)
             sink = QueuedCopySink(copy_sink, f"output {label}", counts) if self._live else copy_sink
         else:
             sink = file.sink if file else open_sink(spec, settings)
             sink = QueuedSink(sink, f"output {label}", counts) if self._live else sink
-        pacer = _Pacer() if not self._live and check_spec(spec) in NETWORK_KINDS else None
+        pacer = _Pacer() if not self._live and check_spec(spec) in (*NETWORK_KINDS, WINDOW) else None
         return _Output(
             spec=spec, label=label, settings=settings, sink=sink, counts=counts, is_copy=copies, pacer=pacer, file=file
         )
@@ -169,19 +181,25 @@ class Outputs:
     def write(self, frame: Frame) -> None:
         """The shown stream."""
         watcher = self.watcher
+        window = self._window
         self._files.add_frame(frame)
         if not is_blank(frame):
-            outputs = [output for output in self._outputs if not output.is_copy]
+            if window:  # first, and it makes its own copy
+                if window.pacer and cast(WindowSink, window.sink).sets_pace:
+                    window.pacer.wait_for(frame.time)
+                window.sink.write(frame)
+            outputs = [output for output in self._outputs if not output.is_copy and output.spec != WINDOW]
             if watcher or self._holders or (self._live and outputs):
                 frame = frame.detached()  # the one copy, shared by all
             for output in outputs:
                 self._deliver(output, frame, frame.time)
         for holder in self._holders:
             holder.show(frame)
-        if watcher:
+        if watcher or window:
             self.last_frame_time = time.time()
             if frame.state is not FrameState.FROZEN:
                 self.playout.picture(time.monotonic())
+        if watcher:
             watcher(frame)
 
     def show_still(self, frame: Frame) -> None:
@@ -233,7 +251,7 @@ class Outputs:
 
 
 def _target(spec: str) -> str:
-    return redact(spec) if "://" in spec or spec == "-" else os.path.realpath(spec)
+    return redact(spec) if "://" in spec or spec in ("-", WINDOW) else os.path.realpath(spec)
 
 
 def _stays(running: _Output, spec: str, settings: OutputSettings) -> bool:

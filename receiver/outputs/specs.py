@@ -21,6 +21,7 @@ from wire.errors import InputError
 from wire.urls import redact
 
 NONE = "none"
+WINDOW = "window"
 FILE_KINDS = ("y4m", "yuv", "mp4", "mkv", "jsonl")
 RECORDING_KINDS = ("mp4", "mkv")
 SEGMENTED_KINDS = (*RECORDING_KINDS, "jsonl")
@@ -39,13 +40,14 @@ def for_stream(spec: str, name: str) -> str:
 
 def check_spec(spec: str) -> str:
     """The kind of output, from the text alone."""
-    if spec in (NONE, "-"):
-        return NONE if spec == NONE else "y4m"
+    if spec in (NONE, WINDOW, "-"):
+        return "y4m" if spec == "-" else spec
     scheme, is_url, _ = spec.partition("://")
     kind = scheme.lower() if is_url else Path(spec).suffix.lower().removeprefix(".")
     if kind not in (NETWORK_KINDS if is_url else FILE_KINDS) or "\0" in spec:
         known = ", ".join(f"FILE.{kind}" for kind in FILE_KINDS)
-        raise InputError(f"unknown output {redact(spec)!r}: use {known}, rtp://HOST:PORT, rtsp://HOST/PATH, - or none")
+        others = "rtp://HOST:PORT, rtsp://HOST/PATH, window, - or none"
+        raise InputError(f"unknown output {redact(spec)!r}: use {known}, {others}")
     if is_url:
         _check_url(spec, kind)
     return kind
@@ -100,7 +102,7 @@ def open_copy_sink(spec: str, settings: OutputSettings) -> CopySink:
 
 
 def open_sink(spec: str, settings: OutputSettings) -> Sink[Frame]:
-    """For any spec but `none` and a file."""
+    """For any spec but `none`, `window` and a file."""
     kind = check_spec(spec)
     if kind in NETWORK_KINDS:
         from receiver.outputs.network import EncodingSender

@@ -71,7 +71,7 @@ def _ours(material: Material, coded: list[Coded], link: LinkSettings, *flags: ob
     return _Cost(cores, _growth(material.folder, coded))
 
 
-def _free_port_pair() -> int:
+def free_port_pair() -> int:
     while True:
         with socket.socket(type=socket.SOCK_DGRAM) as first, socket.socket(type=socket.SOCK_DGRAM) as second:
             first.bind((_HOST, 0))
@@ -82,7 +82,7 @@ def _free_port_pair() -> int:
 
 
 def _ffmpeg(material: Material, coded: list[Coded], program: str) -> _Cost:
-    ports = [_free_port_pair() for _ in range(_CAMERAS)]
+    ports = [free_port_pair() for _ in range(_CAMERAS)]
     with contextlib.ExitStack() as stack:
         peers = []
         for camera, port in enumerate(ports):

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from rtpmend.bench.pool import Progress
 from rtpmend.bench.report.files import Results
 from rtpmend.bench.report.table import NONE, Table
-from rtpmend.bench.speed import files, latency, live, protecting, recording, starting
+from rtpmend.bench.speed import files, latency, live, protecting, recording, screen, starting
 from rtpmend.bench.speed.material import Material, Row
 from wire.errors import InputError
 
@@ -16,6 +16,7 @@ _ROWS = {
     "1080p": live.full_hd,
     "streams": live.many_streams,
     "latency": latency.latency,
+    "window": screen.delay,
     "start": starting.warm_start,
     "cold": starting.cold_start,
     "memory": live.memory,
