@@ -1,5 +1,7 @@
 """The video-orientation extension, from the SDP to each kind of output."""
 
+import asyncio
+import contextlib
 import io
 import subprocess
 from dataclasses import replace
@@ -15,8 +17,10 @@ from receiver.outputs.group import Outputs
 from receiver.outputs.jsonl import frame_record
 from receiver.web.encoders import snapshot
 from tests.support import copies, h265, rtp, video
+from tests.support.camera import Camera
 from tests.support.frames import ENCODED, as_sent_on_the_network, make_frame, read_video
 from tests.support.peers import program
+from tests.support.waiting import PATIENCE
 from wire import sdp
 from wire.orientation import Orientation, OrientationExtension
 
@@ -76,6 +80,24 @@ def test_an_orientation_holds_from_its_own_picture_until_the_next_or_a_restart(p
     ]
     expected = [(90, False)] * 4 + [(180, True)] + [(270, False)] * 7 + [(0, False)] * rtp.GOP
     assert [(record["rotation"], record["mirrored"]) for record in records] == expected
+
+
+@pytest.mark.usefixtures("patient")
+def test_a_cameras_own_sdp_names_the_extension():
+    packets = stating(rtp.send(copies.clip(count=rtp.GOP)), {0: 1})
+    camera = Camera(sdp=SDP.format("", "a=extmap:3 urn:3gpp:video-orientation"))
+    camera.on_play = lambda: [camera.send(each.to_bytes()) for each in packets]
+
+    def first_frame():
+        options = {"rtsp_transport": "tcp", "timeout": PATIENCE}
+        with contextlib.closing(rtpmend.frames(f"rtsp://127.0.0.1:{camera.port}/a", **options)) as frames:
+            return next(frames)
+
+    async def main():
+        async with camera.serving():
+            return await asyncio.to_thread(first_frame)
+
+    assert asyncio.run(main()).rotation == 90
 
 
 def test_it_is_ignored_without_an_sdp_and_when_its_packet_is_damaged():
