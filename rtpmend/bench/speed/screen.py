@@ -49,7 +49,7 @@ _FFPLAY = (
 _GSTREAMER = (
     "gst-launch-1.0 -q udpsrc address=127.0.0.1 port={port} buffer-size=4000000"
     " caps=application/x-rtp,media=video,encoding-name=H264,clock-rate=90000 ! rtph264depay"
-    " ! video/x-h264,alignment=au ! avdec_h264 thread-type=slice"
+    " ! video/x-h264,alignment=au ! avdec_h264 thread-type=slice ! queue leaky=downstream max-size-buffers=1"
     " ! videoconvert n-threads=2 dither=none chroma-mode=none ! ximagesink sync=false"
 )
 
