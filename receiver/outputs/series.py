@@ -36,21 +36,24 @@ class FileSeries:
         self._stream = stream
         self._retention = retention
         self._last_id = 0
+        self._highest = 0  # of a name without a pattern, so that a number is not used again once its file is deleted
         self._first: OutputFile | None = None
         self._current: Path | None = None
         named = self.name.path()
         is_segmented = splits and bool(settings.segment) and (named.is_file() or not named.exists())
         self.has_segments = self.name.is_pattern or is_segmented  # a pipe or a device takes all there is
         if self.has_segments:
-            self._check_folder(spec)
+            self._prepare_folder(spec)
         else:
             self._first = OutputFile(named, settings.overwrite)
 
-    def _check_folder(self, spec: str) -> None:
+    def _prepare_folder(self, spec: str) -> None:
         try:
             if self.name.is_pattern:
                 self.name.root.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=self.name.root).close()
+            if not self.name.is_pattern:
+                self._highest = max(self.name.highest_number(time.time()), 0)
         except OSError as error:
             raise InputError(f"cannot write {spec}: {error.strerror}") from None
 
@@ -67,6 +70,7 @@ class FileSeries:
                 segment = segment._replace(number=self._free_number(segment.time_of_day))
             path = self.name.path(segment.time_of_day, segment.number)
             if file := self._create(path):
+                self._highest = segment.number
                 self._retention.check_soon()
                 tag = owner_tag(self._stream, self.name, path, segment.id) if self.has_segments else None
                 return SeriesFile(file, path, segment, tag)
@@ -76,7 +80,7 @@ class FileSeries:
         if not self.has_segments and not os.path.lexists(self.name.path()):
             return 0
         highest = max(series.name.highest_number(time_of_day) for series in (self, *self.companions))
-        return max(highest + 1, 0 if self.name.is_pattern else 1)
+        return (highest if self.name.is_pattern else max(highest, self._highest)) + 1
 
     def _create(self, path: Path) -> OutputFile | None:
         """None if the name is taken. The root is not made again, since it may be on a disk that has gone."""

@@ -223,6 +223,15 @@ def test_a_files_segments_age_by_the_streams_time():
     assert files() == ["a-00004.jsonl", "a-00005.jsonl", "a-00006.jsonl"]
 
 
+def test_numbers_go_on_even_if_every_earlier_segment_has_expired():
+    record(["a.jsonl"], frames(6))
+    age(files(), 7200)
+    with Outputs("cam", ["a.jsonl"], replace(SEGMENTED, keep=Keep(seconds=3600)), live=True) as outputs:
+        wait_for(lambda: not files())
+        outputs.write(make_frame())
+    assert files() == ["a-00003.jsonl"]
+
+
 def test_what_another_run_is_writing_stays():
     with Outputs("cam", ["a.jsonl"], SEGMENTED, live=False) as other:
         other.write(make_frame())
