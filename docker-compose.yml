@@ -127,20 +127,23 @@ services:
 
   prometheus:
     <<: *confined
-    image: prom/prometheus:v3.5.0
+    build:
+      context: deploy
+      dockerfile: prometheus.Dockerfile
     user: "65534:65534"
     command:
       - --config.file=/etc/prometheus/prometheus.yml
       - --storage.tsdb.path=/prometheus
       - --storage.tsdb.retention.time=2d
     volumes:
-      - ./deploy/prometheus:/etc/prometheus:ro
       - prometheus:/prometheus
     ports: ["127.0.0.1:9090:9090"]
 
   grafana:
     <<: *confined
-    image: grafana/grafana:12.1.1
+    build:
+      context: deploy
+      dockerfile: grafana.Dockerfile
     user: "472:0"
     environment:
       # Anyone who can reach the port may look, and nobody can log in.
@@ -159,9 +162,6 @@ services:
       GF_PLUGINS_PUBLIC_KEY_RETRIEVAL_DISABLED: "true"
     tmpfs: [/tmp]
     volumes:
-      - ./deploy/grafana/provisioning/datasources:/etc/grafana/provisioning/datasources:ro
-      - ./deploy/grafana/provisioning/dashboards:/etc/grafana/provisioning/dashboards:ro
-      - ./deploy/grafana/dashboards:/etc/grafana/dashboards:ro
       - grafana:/var/lib/grafana
     ports: ["127.0.0.1:3000:3000"]
     depends_on: [prometheus]

@@ -3,8 +3,12 @@
 import dataclasses
 import json
 import os
+import re
+import shutil
 import subprocess
+import tempfile
 import time
+from pathlib import Path
 
 from tests.deploy.containers import Container, Spec, empty_volume, our_image
 from tests.support.peers import ROOT, program
@@ -20,6 +24,22 @@ def services(*profiles, **variables):
     return json.loads(done.stdout.replace("$$", "$"))["services"]
 
 
+def copies(service):
+    """(owner, source, target) for each COPY in the Dockerfile of a monitoring service."""
+    context = Path(service["build"]["context"])
+    recipe = (context / service["build"]["dockerfile"]).read_text()
+    found = re.findall(r"^COPY (?:--chown=(\S+) )?(\S+) (\S+)$", recipe, re.MULTILINE)
+    return [(owner or "0:0", context / source, target) for owner, source, target in found]
+
+
+def _as_built(owner, source, target, folder):
+    """From a checkout made under umask 077."""
+    built = shutil.copytree(source, Path(tempfile.mkdtemp(dir=folder), Path(target).name))
+    subprocess.run(["chmod", "-R", "go=", built], check=True)
+    subprocess.run(["chown", "-R", owner, built], check=True)
+    return built
+
+
 class Service(Container):
     def __init__(self, network, name, service):
         super().__init__(network, name)
@@ -29,6 +49,7 @@ class Service(Container):
             image, self._health = our_image()
         elif name == "prometheus":
             image.command = [program("prometheus")]
+            image.mounts = [(_as_built(*copy, network.folder), copy[-1], False) for copy in copies(service)]
         if check := service.get("healthcheck"):
             self._health = None if check.get("disable") else check["test"][1:]
         mounts = [

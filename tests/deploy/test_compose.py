@@ -54,9 +54,20 @@ def test_every_service_is_confined_and_every_image_pinned():
         assert all(port["host_ip"] == "127.0.0.1" for port in service.get("ports", []))
         assert all(each["read_only"] for each in service.get("volumes", []) if each["type"] == "bind")
     images = [service["image"] for service in services.values() if "build" not in service]
-    for recipe in ("Dockerfile", "deploy/ffmpeg.Dockerfile"):
+    for recipe in ("Dockerfile", *ROOT.glob("deploy/*.Dockerfile")):
         images += re.findall(r"^(?:FROM |ARG BASE=)([^$\s]+)", (ROOT / recipe).read_text(), re.MULTILINE)
     assert len(images) == 4 and all(re.search(r":v?\d+\.\d+", image) for image in images)
+
+
+def test_the_monitoring_owns_its_files_and_mounts_none_from_the_checkout():
+    services = compose.services()
+    for name in ("prometheus", "grafana"):
+        service = services[name]
+        assert all(each["type"] == "volume" for each in service["volumes"])
+        copies = compose.copies(service)
+        assert {owner for owner, _, _ in copies} == {service["user"]}
+        files = {path for path in (ROOT / "deploy" / name).rglob("*") if path.is_file()}
+        assert {path for _, source, _ in copies for path in source.rglob("*")} == files
 
 
 def test_the_build_context_holds_what_the_image_needs():

@@ -35,7 +35,7 @@ def test_every_alert_fires_when_it_should_and_is_in_the_manual():
 def test_grafana_is_given_the_dashboard_and_a_way_to_prometheus():
     services = compose.services()
     grafana = services["grafana"]
-    mounted = {each["target"]: Path(each["source"]) for each in grafana["volumes"] if each["type"] == "bind"}
+    mounted = {target: source for _, source, target in compose.copies(grafana)}
 
     def provisioned(kind):
         (path,) = mounted[f"/etc/grafana/provisioning/{kind}"].iterdir()
