@@ -21,11 +21,13 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Pins what is installed now; run it after changing the dependencies.
+# Pins what is installed now, for each Python that has wheels of it; run it after changing the dependencies.
 pins:
-	$(BIN)/pip freeze --exclude-editable > constraints.txt
+	$(BIN)/pip install --quiet uv
+	$(BIN)/python -m tools.pins
 
 $(INSTALLED): pyproject.toml constraints.txt
+	@echo "Setting up .venv. The first time, that downloads a few hundred MB."
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/pip install --prefer-binary --constraint constraints.txt --editable '.[dev]'
 	touch $@
