@@ -77,7 +77,7 @@ def _svm_scores(outcomes: Sequence[Outcome], pool: Pool) -> list[Array] | str:
     if len(clips) < 2:
         return "it is fitted on other clips than it is scored on, and there is only one"
     if not importlib.util.find_spec("sklearn"):
-        return "it needs scikit-learn: pip install 'rtpmend[bench]'"
+        return "it needs the `bench` extra, or `pip install scikit-learn`"
     numbers = [clips.index(each.case.excerpt.clip) % MAX_FOLDS for each in outcomes]
     random = np.random.default_rng(abs(outcomes[0].case.seed))
     folds = []

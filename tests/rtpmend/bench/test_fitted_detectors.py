@@ -82,5 +82,5 @@ def test_the_machine_is_left_out_with_a_reason(outcomes, pool, caplog, monkeypat
     assert fitted.with_fitted_detectors(unharmed, pool)[0].detectors.keys() == {"ye"}
     monkeypatch.setitem(sys.modules, "sklearn", None)
     assert fitted.with_fitted_detectors(bare, pool)[0].detectors.keys() == {"ye"}
-    for reason in ("there is only one", "too few macroblocks", "pip install 'rtpmend[bench]'"):
+    for reason in ("there is only one", "too few macroblocks", "pip install scikit-learn"):
         assert reason in caplog.text
