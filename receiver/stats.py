@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from receiver.frame import FrameState, MacroblockSource
+from receiver.journal import Journal
 
 # Each packet ends in one state. A `late` one came after its turn; a `lost` one is counted once it has stayed away.
 PACKET_STATES = ("intact", "damaged", "repaired", "lost", "late", "duplicate", "invalid")
@@ -55,6 +56,7 @@ class Stats:
     worker_up: bool = False  # a worker has started, and has not ended
     worker_failing: bool = False  # the latest try to start one failed, or is taking too long
     protections: tuple[str, ...] = ()  # those in force on the worker
+    journal: Journal | None = None  # hears of the events behind the counts, while a report is being made
 
 
 class InputStatus(NamedTuple):

@@ -24,9 +24,10 @@ STAGES = {
     "inputs": {"codecs", "packets"},
     "outputs": {"codecs", "inputs.locations"},
     "pipeline": {"codecs", "packets", "timing", "sandbox", "outputs"},
+    "diagnosis": {"outputs.recording_index"},
     "web": {"outputs"},
     "window": {"outputs", "web.overlay"},
-    "daemon": {"codecs", "inputs", "packets", "pipeline", "outputs", "web"},
+    "daemon": {"codecs", "diagnosis", "inputs", "packets", "pipeline", "outputs", "web"},
     "worker": {"codecs", "packets.packet", "sandbox.memory", "sandbox.messages", "sandbox.spawner"},
 }
 SHELLS = (

@@ -14,13 +14,15 @@ from receiver.daemon.config import Config, StreamConfig
 from receiver.daemon.inputs import play
 from receiver.daemon.link_line import LinkLines
 from receiver.daemon.progress import progress_bar
-from receiver.daemon.report import Report
+from receiver.daemon.report import Report, is_page
 from receiver.daemon.signals import STOP_SIGNALS
 from receiver.daemon.totals import Totals
+from receiver.diagnosis.diagnosis import Surroundings
 from receiver.frame import Frame
 from receiver.inputs.input import FileInput
 from receiver.inputs.locations import FileSource
 from receiver.inputs.media_file import MediaFile, StoppedError
+from receiver.inputs.sniff import FileKind
 from receiver.outputs.group import Outputs
 from receiver.pipeline.offline import Pipeline
 from receiver.pipeline.settled_run import CopyRun
@@ -88,19 +90,23 @@ class FileRun:
         file = stack.enter_context(
             MediaFile(source, stream.input.description, stream.input.stream_number, lambda: self._stopped)
         )
+        after_outputs = stack.enter_context(contextlib.ExitStack())  # a report names places in the finished recording
         outputs = stack.enter_context(Outputs(stream.name, stream.outputs, stream.output_settings, live=False))
         self._writers.append(outputs.write)
         outputs.window_hooks.link_line = LinkLines(self._stats, outputs)
         outputs.window_hooks.on_closed = self._stop
+        has_page = is_page(stream.report)
         if outputs.wants_copies:
             from receiver.pipeline.settled import SettledStream  # loads FFmpeg
 
             run = CopyRun(outputs=outputs, stats=self._stats, is_live=False, frame_limit=lambda: stream.frames)
             self._settled = stack.enter_context(contextlib.closing(SettledStream(stream.input.pipeline, run)))
-            self._taps = Taps(on_settled=self._settled.add, needs_pixels=lambda: outputs.wants_pixels)
+            self._taps = Taps(on_settled=self._settled.add, needs_pixels=lambda: has_page or outputs.wants_pixels)
         if stream.report:
-            report = Report(stream.report, stream)
-            stack.callback(self._finish_report, report)
+            around = Surroundings(stats=self._stats, locate=outputs.locate, has_arrivals=file.kind is FileKind.CAPTURE)
+            report = Report(stream.report, stream, around)
+            after_outputs.callback(self._finish_report, report)
+            self._stats.journal = report.journal
             self._writers.append(report.write)
         if config.web:
             from receiver.daemon.http import serving_in_background
@@ -116,6 +122,7 @@ class FileRun:
     def _finish_report(self, report: Report) -> None:
         if report.rows:
             report.finish(self._totals.as_json(), self._warnings)
+            self._totals.incidents = report.incident_counts
         else:
             report.close()
 

@@ -145,7 +145,9 @@ STREAM_OPTIONS = (
     ),
     Option("stream", "NUMBER", _stream_number, "Which of a capture's video streams to play; see --list-streams."),
     Option("frames", "N", values.whole(1, 10**12), "Stop after this many frames."),
-    Option("report", "FILE.json", values.path, "Write a row for each frame, and the totals; - is standard output."),
+    Option(
+        "report", "FILE", values.path, "Write the incidents and totals, as FILE.html or JSON; - is standard output."
+    ),
     Option("overwrite", "", values.switch, "Replace output files that exist.", "false"),
     Option(
         "segment", "TIME", values.duration, "Start a new MP4, Matroska or JSON lines file this often; 0 is never.", "0"

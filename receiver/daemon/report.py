@@ -1,23 +1,30 @@
-"""The JSON report: a row for each frame, and the totals."""
+"""The report: as JSON, a row for each frame, the totals and the diagnosis; or the last two as a page."""
 
 from __future__ import annotations
 
 import contextlib
 import fcntl
+import importlib
 import json
 import logging
 import os
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from receiver.daemon import values
 from receiver.daemon.config import StreamConfig
 from receiver.daemon.queued_writer import QueuedWriter
+from receiver.diagnosis import page
+from receiver.diagnosis.advice import Setup
+from receiver.diagnosis.diagnosis import Diagnosis, Surroundings
 from receiver.frame import Frame
 from receiver.outputs.files import STANDARD_OUTPUT, OutputFile
 from receiver.outputs.jsonl import frame_record
 from receiver.outputs.queued import cause
+from receiver.packets.feedback import FeedbackKind
 from wire.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -28,13 +35,20 @@ MAX_QUEUED_BYTES = 512 << 10  # live: 90 s of rows at 30 frames a second
 LARGE_PIPE_BYTES = 1 << 20  # the most that Linux grants by default; it holds a full queue, and the report's end
 DRAIN_SECONDS = 3.0  # live, at the end: for the rows that wait, and as long again for the totals
 _OPENING = b'{"format": "rtpmend report"'
+_OPENINGS = (_OPENING, page.OPENING.encode())
+_PAGE_SUFFIXES = (".html", ".htm")
+
+
+def is_page(path: str | None) -> bool:
+    """A page has stills, so it needs every frame's pixels."""
+    return path is not None and path.lower().endswith(_PAGE_SUFFIXES)
 
 
 def _is_report(path: Path) -> bool:
     if not path.is_file():
         return False
     with contextlib.suppress(OSError), path.open("rb") as file:
-        return file.read(len(_OPENING)) == _OPENING
+        return file.read(max(map(len, _OPENINGS))).startswith(_OPENINGS)
     return False
 
 
@@ -45,18 +59,42 @@ def _open(path: str, overwrite: bool) -> OutputFile:
     return OutputFile(Path(os.ttyname(STANDARD_OUTPUT)) if os.isatty(STANDARD_OUTPUT) else None)
 
 
+def _setup(config: StreamConfig) -> Setup:
+    return Setup(
+        latency=config.input.pipeline.latency,
+        heal=config.input.pipeline.heal,
+        max_heal=values.MAX_LATENCY,
+        playout=config.playout,
+        max_playout=values.MAX_PLAYOUT,
+        asks_for_resends=FeedbackKind.NACK in config.input.feedback,
+        asks_for_keyframes=FeedbackKind.PLI in config.input.feedback,
+    )
+
+
+def _thumbnail(frame: Frame) -> bytes:
+    from receiver.web.encoders import thumbnail  # loads FFmpeg
+
+    return thumbnail(frame)
+
+
 class Report:
     """One JSON object, written as the frames come. It replaces an earlier report, but no other file unasked.
 
+    A page is written only at the end. Make `journal` that of the stream's counts, for as long as the report is theirs.
     This one is for a file's frames: it waits for its reader, and leaves nothing out. Its faults are InputErrors.
     """
 
-    def __init__(self, path: str, config: StreamConfig) -> None:
+    def __init__(self, path: str, config: StreamConfig, run: Surroundings) -> None:
         self.rows = 0
+        self.is_page = is_page(path)
+        self.journal = Diagnosis(run, _thumbnail if self.is_page else None)
+        self.incident_counts: dict[str, int] = {}  # once it is finished
+        self._config = config
+        self._is_live = run.is_live
         self._rows_left_out = 0
         self._file = _open(path, config.output_settings.overwrite)
         pipeline = config.input.pipeline
-        head = {
+        self._head = {
             "version": FORMAT_VERSION,
             "stream": config.name,
             "input": str(config.input.source),
@@ -68,9 +106,15 @@ class Report:
                 "heal": pipeline.heal,
             },
         }
-        self._batch = bytearray(_OPENING + f', {json.dumps(head)[1:-1]},\n"frames": ['.encode())
+        self._batch = bytearray()
+        if not self.is_page:
+            self._batch += _OPENING + f', {json.dumps(self._head)[1:-1]},\n"frames": ['.encode()
 
     def write(self, frame: Frame) -> None:
+        self.journal.note_frame(frame)
+        if self.is_page:
+            self.rows += 1
+            return
         self._batch += b",\n" if self.rows else b"\n"
         self._batch += json.dumps(frame_record(frame)).encode()
         self.rows += 1
@@ -101,9 +145,22 @@ class Report:
         return InputError(f"cannot write {self._file.path or 'to standard output'}: {why}")
 
     def _ending(self, totals: dict[str, Any], warnings: list[str]) -> bytes:
-        fields = {"rows_left_out": self._rows_left_out, "totals": totals, "warnings": warnings}
-        lines = [f'"{name}": {json.dumps(value)}' for name, value in fields.items()]
+        is_cut_short = self._config.frames is not None and sum(totals["frames"].values()) >= self._config.frames
+        now = time.monotonic() if self._is_live else None
+        findings = self.journal.finish(_setup(self._config), is_cut_short, now)
+        self.incident_counts = findings.fields["incident_counts"]
+        fields = {"rows_left_out": self._rows_left_out, "totals": totals, "warnings": warnings, **findings.fields}
+        if self.is_page:
+            return page.page(self._head | fields, findings.stills)
+        lines = [f'"{name}": {_as_lines(value)}' for name, value in fields.items()]
         return ("\n],\n" + ",\n".join(lines) + "}\n").encode()
+
+
+def _as_lines(value: object) -> str:
+    """A list of records has a line for each."""
+    if isinstance(value, list) and value and isinstance(value[0], dict):
+        return "[\n" + ",\n".join(map(json.dumps, value)) + "\n]"
+    return json.dumps(value)
 
 
 class LiveReport(Report):
@@ -113,8 +170,10 @@ class LiveReport(Report):
     `finish` blocks, for at most twice DRAIN_SECONDS.
     """
 
-    def __init__(self, path: str, config: StreamConfig) -> None:
-        super().__init__(path, config)
+    def __init__(self, path: str, config: StreamConfig, run: Surroundings) -> None:
+        super().__init__(path, config, run)
+        if self.is_page:
+            importlib.import_module("receiver.web.encoders")  # now, rather than amid the first incident
         self._writer = QueuedWriter("report", self._file.append, MAX_QUEUED_BYTES, on_end=self._file.close)
 
     def finish(self, totals: dict[str, Any], warnings: list[str]) -> None:

@@ -14,8 +14,9 @@ from receiver.daemon.config import InputConfig, StreamConfig
 from receiver.daemon.link_line import LinkLines
 from receiver.daemon.live_receiver import InputCounts, LiveReceiver
 from receiver.daemon.pacer import Pacer
-from receiver.daemon.report import LiveReport
+from receiver.daemon.report import LiveReport, is_page
 from receiver.daemon.totals import Totals
+from receiver.diagnosis.diagnosis import Surroundings
 from receiver.frame import Frame
 from receiver.outputs.files import STANDARD_OUTPUT
 from receiver.outputs.group import Outputs
@@ -26,6 +27,8 @@ from receiver.stats import InputStatus, Stats
 from wire.errors import InputError
 
 log = logging.getLogger(__name__)
+
+RECORDING_WAIT_SECONDS = 1.0  # at the end, so that the report can place its last incidents in the recording
 
 
 def _pipe_is_closed() -> bool:
@@ -80,13 +83,14 @@ class Stream:
         self._totals = Totals(self.stats)
         self._reader_gone = False
         self._numbering = _Numbering()
-        self._report = LiveReport(config.report, config) if config.report else None
+        self._report = self._new_report(config)
         try:
             self.outputs = Outputs(config.name, config.outputs, config.output_settings, live=True)
         except BaseException:
             if self._report:
                 self._report.close()
             raise
+        self.stats.journal = self._report.journal if self._report else None
         self.pacer = Pacer(config.playout, self.outputs.write)
         run = CopyRun(outputs=self.outputs, stats=self.stats, is_live=True, frame_limit=lambda: self.config.frames)
         self._settled = SettledThread(config.name, run)
@@ -112,7 +116,7 @@ class Stream:
         self.outputs.on_hold = functools.partial(asyncio.get_running_loop().call_soon_threadsafe, self._wake)
         taps = Taps(
             on_settled=lambda picture: self._settled.add(picture, config.pipeline),
-            needs_pixels=lambda: self.outputs.wants_pixels,
+            needs_pixels=lambda: self.outputs.wants_pixels or is_page(self.config.report),
             on_still=self.outputs.show_still,
         )
         self._receiver = LiveReceiver(config, self._on_frame, self.stats, self.counts, self._on_refusal, taps)
@@ -136,7 +140,7 @@ class Stream:
         self.config = replace(wanted, input=self.config.input, report=self.config.report)
         self.pacer.buffer.delay = wanted.playout
         if wanted.report != self.config.report:
-            report = await asyncio.to_thread(LiveReport, wanted.report, wanted) if wanted.report else None
+            report = await asyncio.to_thread(self._new_report, wanted)
             self.config = replace(self.config, report=wanted.report)
             await self._replace_report(report)
 
@@ -145,7 +149,10 @@ class Stream:
             await self.stop_input()
         finally:
             await self.pacer.drain()
-            await asyncio.gather(self._replace_report(None), asyncio.to_thread(self._close_outputs))
+            closing = asyncio.ensure_future(asyncio.to_thread(self._close_outputs))
+            if self._report:
+                await asyncio.wait([closing], timeout=RECORDING_WAIT_SECONDS)
+            await asyncio.gather(self._replace_report(None), closing)
         if self.stats.received_bytes:
             log.info("%s", self._totals.summary())
 
@@ -157,12 +164,23 @@ class Stream:
         if self._receiver:
             self._receiver.wake()
 
+    def _new_report(self, config: StreamConfig) -> LiveReport | None:
+        run = Surroundings(
+            stats=self.stats,
+            locate=lambda seconds: self.outputs.locate(seconds),
+            day_offset=lambda: time.time() - time.monotonic(),
+            is_live=True,
+        )
+        return LiveReport(config.report, config, run) if config.report else None
+
     async def _replace_report(self, new: LiveReport | None) -> None:
         old = self._report
         self._report = new
+        self.stats.journal = new.journal if new else None
         try:
             if old and self._started:
                 await asyncio.to_thread(old.finish, self._totals.as_json(), [])
+                self._totals.incidents = {} if new else old.incident_counts
             elif old:
                 await asyncio.to_thread(old.close)
         except InputError as error:
@@ -185,6 +203,6 @@ class Stream:
             except InputError as error:
                 log.error("%s; the stream goes on without its report", error)
                 self._report.close()
-                self._report = None
+                self._report = self.stats.journal = None
         if self.complete:
             self._on_complete()

@@ -30,6 +30,7 @@ class Totals:
 
     def __init__(self, stats: Stats) -> None:
         self.frames = 0
+        self.incidents: dict[str, int] = {}  # by kind, from a finished report
         self._stats = stats
         self._at_last_frame: dict[str, Any] | None = None
         self._by_state = dict.fromkeys(FrameState, 0)
@@ -88,4 +89,6 @@ class Totals:
             parts.append(f"damage in {frames} (mean {damage['mean']:.2f}, worst {damage['worst']:.2f})")
         if any(totals["worker_restarts"].values()):
             parts.append(_counted_by_state(totals["worker_restarts"], "worker restart"))
+        if any(self.incidents.values()):
+            parts.append(_counted_by_state(self.incidents, "incident"))
         return "; ".join(parts)

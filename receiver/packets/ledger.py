@@ -6,6 +6,7 @@ within the time to heal. Indices are sequence numbers that do not wrap.
 
 from __future__ import annotations
 
+from receiver.journal import Found, Way
 from receiver.packets.gaps import Gap, Gaps
 from receiver.packets.history import History
 from receiver.packets.link import Link
@@ -31,7 +32,7 @@ class Ledger:
         elif self.history.is_latecomer(index, packet):
             self.history.note(index, packet)
             self._link.stats.recovery["too_late"] += 1
-            self._note_copy(packet, index, is_too_late=True)
+            self._note_copy(packet, index, gap=None, is_too_late=True)
             if packet.is_original:
                 self.lost -= 1
         elif self.history.is_duplicate(index, packet):
@@ -85,7 +86,7 @@ class Ledger:
 
     def _note_found(self, packet: Packet, index: int, gap: Gap | None, is_useful: bool) -> None:
         """The first good copy of a packet that was overtaken, lost or damaged."""
-        self._note_copy(packet, index, is_too_late=not is_useful)
+        self._note_copy(packet, index, gap, is_too_late=not is_useful)
         if gap:
             self.gaps.fill(index, is_useful)
         if gap and (self._link.settings.retransmission or not gap.has_damaged_copy):
@@ -95,11 +96,24 @@ class Ledger:
             if len(self._recovered) > MAX_RECOVERED:
                 del self._recovered[next(iter(self._recovered))]
 
-    def _note_copy(self, packet: Packet, index: int, is_too_late: bool) -> None:
+    def _note_copy(self, packet: Packet, index: int, gap: Gap | None, is_too_late: bool) -> None:
+        way = Way.REORDERED
         if self._link.resends.note_copy(index, packet, is_too_late):
+            way = Way.RESENT
             self._link.stats.recovery["resent"] += 1
         elif packet.origin is Origin.FEC:
+            way = Way.REBUILT
             self._link.stats.recovery["rebuilt"] += 1
+        if journal := self._link.stats.journal:
+            found = Found(
+                seq=index,
+                way=way,
+                arrival=packet.arrival,
+                missed=gap.noticed if gap else None,
+                was_damaged=gap is not None and gap.has_damaged_copy,
+                is_too_late=is_too_late,
+            )
+            journal.note_found(found)
 
     def count_duplicate(self, packet: Packet, index: int) -> None:
         """A rebuilt packet and its original are one packet sent."""

@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 
 from receiver.frame import Frame, is_blank
+from receiver.pipeline import journaling
 from receiver.pipeline.decoding import Decoding
 from receiver.pipeline.early_keyframes import EarlyKeyframes
 from receiver.pipeline.intake import Intake
@@ -43,6 +44,7 @@ class Core:
     ) -> None:
         self._on_frame = on_frame
         self._taps = taps
+        self._stats = stats
         self._intake = Intake(settings, stats, live)
         self._intake.on_transport_audio = taps.on_transport_audio
         self._decoding = Decoding(settings, self._show, stats, live)
@@ -64,6 +66,8 @@ class Core:
 
     def _show(self, frame: Frame) -> None:
         self._blank = frame if is_blank(frame) else None
+        if self._stats.journal:
+            journaling.note_shown(self._stats.journal, self._decoding.presenter.decoded)
         self._on_frame(frame)
 
     def _show_still(self) -> None:
@@ -84,6 +88,8 @@ class Core:
 
     def push_rtcp(self, datagram: Datagram) -> None:
         """What came to an RTCP port."""
+        if self._stats.journal:
+            self._stats.journal.note_rtcp(datagram)
         self._intake.packets.reports.push(datagram)
 
     # Each of the next three returns whether there are new tasks.

@@ -12,6 +12,7 @@ from receiver.codecs.payload_kind import ADVICE
 from receiver.codecs.wrapped.payloads import MPEG_TS
 from receiver.packets.packet import Origin, Packet
 from receiver.packets.packet_receiver import PacketReceiver
+from receiver.pipeline import journaling
 from receiver.pipeline.healing import Healer, Update
 from receiver.pipeline.picture_stage import PictureStage
 from receiver.settings import PipelineSettings
@@ -91,7 +92,10 @@ class Intake:
         self._healer.describe_orientation(extensions)
 
     def push(self, datagram: Datagram) -> list[Picture]:
-        self._assemble(self.packets.push(datagram))
+        packets = self.packets.push(datagram)
+        if self._stats.journal:
+            self._stats.journal.note_datagram(datagram, self.packets.now)
+        self._assemble(packets)
         return self._take(self.packets.now)
 
     def push_nal(self, nal: bytes) -> list[Picture]:
@@ -113,6 +117,8 @@ class Intake:
         return pictures
 
     def _assemble(self, packets: list[Packet]) -> None:
+        if self._stats.journal:
+            journaling.note_packets(self._stats.journal, packets)
         for packet in packets:
             if packet.is_late:
                 self._push_late(packet)

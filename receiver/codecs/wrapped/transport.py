@@ -27,7 +27,7 @@ from wire.mpegts.demultiplexer import COUNTER_MODULUS, MAX_EARLY_PACKETS, Demult
 MAX_HEADLESS_UNITS = 4096
 MAX_HEADLESS_BYTES = 32 << 20
 MAX_END_WAIT = 0.25  # seconds for which other PIDs go on, after which a stuffed packet is taken for the end
-_POSITIONS = 2 * MAX_EARLY_PACKETS  # for each datagram
+POSITIONS = 2 * MAX_EARLY_PACKETS  # for each datagram
 _SIZE_MEMORY = 8  # PES packets
 
 
@@ -104,7 +104,7 @@ class TransportStream:
         elif packet.payload:
             pieces = self._demultiplexer.push(packet.payload, self._unusable)
             self._unusable = 0
-            for position, piece in enumerate(pieces, packet.seq * _POSITIONS):
+            for position, piece in enumerate(pieces, packet.seq * POSITIONS):
                 self._add(piece, position, packet.arrival)
             if pieces:
                 self._heard = packet.arrival

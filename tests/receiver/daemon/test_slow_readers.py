@@ -14,6 +14,8 @@ import pytest
 
 from receiver.daemon import config, logs, report
 from receiver.daemon.report import LiveReport
+from receiver.diagnosis.diagnosis import Surroundings
+from receiver.stats import Stats
 from tests.support.captures import clip, flow
 from tests.support.frames import make_frame
 from tests.support.patient import PATIENT_RTPMEND
@@ -27,7 +29,8 @@ ROWS = 6000  # twice what the queue and a pipe hold together
 
 
 def filled_report(path):
-    live = LiveReport(str(path), config.load({"input": "udp://127.0.0.1:0"}, {}).streams["default"])
+    stream = config.load({"input": "udp://127.0.0.1:0"}, {}).streams["default"]
+    live = LiveReport(str(path), stream, Surroundings(stats=Stats(), locate=lambda seconds: None))
     frame = make_frame(width=64, height=48)
     for index in range(ROWS):
         live.write(replace(frame, index=index))

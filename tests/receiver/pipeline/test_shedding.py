@@ -1,6 +1,7 @@
 """A live stream whose worker is slow, in simulated time."""
 
 import math
+import re
 import select
 
 import pytest
@@ -11,14 +12,21 @@ from receiver.sandbox.supervisor import Pace, Supervisor
 from receiver.settings import PipelineSettings
 from receiver.stats import Stats
 from tests.support import rtp
+from tests.support.reporting import SETUP, live_diagnosis
 
 COUNT = 12 * rtp.GOP + 1
 
 
-def run(slowness):
+def run(slowness, stats=None):
     """The worker gets through one picture for every `slowness` that come."""
-    source, stats, played = rtp.clip("slices", COUNT, (64, 48)), Stats(), rtp.Played()
-    core = Core(PipelineSettings(), played.add, stats, live=True)
+    source, stats, played = rtp.clip("slices", COUNT, (64, 48)), stats or Stats(), rtp.Played()
+
+    def on_frame(frame):
+        played.add(frame)
+        if stats.journal:
+            stats.journal.note_frame(frame)
+
+    core = Core(PipelineSettings(), on_frame, stats, live=True)
     supervisor = Supervisor(PipelineSettings(), stats, core.tasks, Pace(window=1, patience=1e9, is_live=True))
     order, waits, credit = [], [], 1.0
 
@@ -62,6 +70,17 @@ def test_nothing_is_shed_by_a_stream_that_keeps_up():
 def test_work_is_shed_in_order_and_delay_stays_bounded(slowness):
     order, longest_wait = run(slowness)
     assert order == ["repair", "concealment", "frames", "pictures"] and longest_wait <= shedding.MAX_WAIT
+
+
+def test_a_report_tells_of_it():
+    stats, diagnosis = live_diagnosis()
+    run(slowness=3, stats=stats)
+    fields = diagnosis.finish(SETUP).fields
+    overloads = [each for each in fields["incidents"] if each["kind"] == "overload"]
+    shed = [re.search(r"decoding of (\d+)", each["description"]) for each in overloads]
+    assert sum(int(each[1]) for each in shed if each) == stats.shed["pictures"] > 0
+    assert overloads[0]["frames"]["damaged"] and "overload" in [each["topic"] for each in fields["advice"]]
+    assert not [each for each in fields["incidents"] if each["cause"] == "bitstream"]
 
 
 def test_what_waits_is_bounded_in_number(monkeypatch):
