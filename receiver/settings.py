@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from wire.orientation import OrientationExtension
+from wire.rtp import CLOCK_RATE
 from wire.sdp import RecoveryTypes
 
 
@@ -55,6 +56,7 @@ class PipelineSettings:
     recovery_types: RecoveryTypes = field(default_factory=RecoveryTypes)  # from an SDP; the others are found out
     parameter_sets: tuple[bytes, ...] = ()  # NAL units from an SDP
     orientation_extensions: tuple[OrientationExtension, ...] = ()  # from an SDP
+    clock_rate: int = CLOCK_RATE  # from an SDP
     program: int | None = None  # the number of the one to play, in MPEG-TS
 
     @property

@@ -52,6 +52,7 @@ class VideoDescription:
     control: str | None = None  # RTSP's URL for the video
     session_control: str | None = None
     recovery_types: RecoveryTypes = RecoveryTypes()
+    clock_rate: int = rtp.CLOCK_RATE
     orientation_extensions: tuple[orientation.OrientationExtension, ...] = ()
     warnings: tuple[str, ...] = field(default=(), compare=False)
 
@@ -155,6 +156,11 @@ def _recovery_types(names: dict[int, str], formats: dict[int, str]) -> RecoveryT
     return RecoveryTypes(rtx=frozenset(resent.items()), red=named("RED"), ulpfec=named("ULPFEC"))
 
 
+def _clock_rate(rtpmap: str) -> int:
+    stated = re.match(r"[^/]*/\s*([1-9][0-9]{1,9})(?![0-9.,a-zA-Z])", rtpmap)
+    return int(stated[1]) if stated else rtp.CLOCK_RATE
+
+
 def _read_video(session: _Section, section: _Section, needed_names: Sequence[str]) -> VideoDescription:
     if not (media := _MEDIA.match(section.media)) or int(media[2]) > 0xFFFF:
         raise MalformedError(f"the SDP line 'm={section.media[:60]}' should be like 'm=video 5004 RTP/AVP 96'")
@@ -204,6 +210,7 @@ def _read_video(session: _Section, section: _Section, needed_names: Sequence[str
         control=section.first("control"),
         session_control=session.first("control"),
         recovery_types=_recovery_types(names, formats),
+        clock_rate=_clock_rate(section.by_payload_type("rtpmap").get(chosen[-1], "")),
         orientation_extensions=orientation.from_extmaps(section.values("extmap") + session.values("extmap")),
         warnings=tuple(warnings),
     )

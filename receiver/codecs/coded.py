@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from receiver.packets.packet import Flips
 from wire.orientation import UPRIGHT, Orientation
+from wire.rtp import CLOCK_RATE
 
 
 class Span(NamedTuple):
@@ -116,6 +117,7 @@ class CodedPicture:
     first_seq: int = 0  # of its slices' packets, unwrapped
     last_seq: int = 0
     orientation: Orientation = UPRIGHT
+    clock_rate: int = CLOCK_RATE  # of its timestamp, as far as was known when it came
     carriage: Carriage | None = None
     needs_proof: bool = False  # by the `carriage` of any of its slices
 

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections import Counter
 
-from receiver.codecs.formats import FORMATS
+from receiver.codecs import foreign
+from receiver.codecs.formats import FORMAT_NAMES, FORMATS
 from receiver.codecs.payloads import PayloadFormat
 from receiver.codecs.wrapped.payloads import MPEG_TS
 
 SRTP = "SRTP"
 ADVICE = {
+    **{name: f"the video is {name}; set the sender to {FORMAT_NAMES}" for name in foreign.NAMES},
     SRTP: "the payload looks encrypted (SRTP) or is not video; only plain RTP can be mended",
     **{variant: advice for each in FORMATS.values() for variant, advice in each.variants.items()},
 }
@@ -56,12 +58,15 @@ class _Tally:
         self.first_bytes: set[int] = set()
         self.started: PayloadFormat | None = None
         self.has_video = False
+        self._foreign = foreign.ForeignSurvey()
 
     def add(self, payload: bytes, kind: str | None, started: PayloadFormat | None) -> None:
         self.payloads += 1
         self.votes[kind] += 1
         self.first_bytes.add(payload[0])
         self.started = started or self.started
+        if not self.started:
+            self._foreign.add(payload)
         own = FORMATS.get(kind or "")
         if not (own and own.continues(own.header(payload))):
             self.units += 1
@@ -69,6 +74,8 @@ class _Tally:
 
     def kind(self) -> str | None:
         votes = self.votes
+        if self._foreign.name and not self.started:
+            return self._foreign.name
         needed = max(1.0, _MAJORITY * self.payloads)
         for each in FORMATS.values():
             if votes[each.name] + sum(votes[variant] for variant in each.variants) >= needed:
@@ -124,8 +131,14 @@ class PayloadSurvey:
         return True
 
     def kind(self) -> str | None:
-        """As for `classify`, or SRTP; None while nothing is clear."""
+        """As for `classify`, or another key of ADVICE; None while nothing is clear."""
         return self._all.kind()
+
+    def refused_kind(self, payload_type: int) -> str | None:
+        """A key of ADVICE, if it is known to be something that cannot be played."""
+        if (kind := self.kind()) in FORMATS and self.has_sequence_start:
+            return None
+        return foreign.STATIC_TYPES.get(payload_type) or (kind if kind in ADVICE else None)
 
     def format(self) -> PayloadFormat | None:
         return FORMATS.get(self.kind() or "")

@@ -21,6 +21,7 @@ from receiver.settings import Conceal, PipelineSettings, Repair
 from receiver.web.settings import WebSettings
 from wire.datagram import Address
 from wire.errors import InputError
+from wire.rtp import CLOCK_RATE
 from wire.sdp import RecoveryTypes, VideoDescription
 from wire.urls import redact
 
@@ -111,6 +112,7 @@ def input_config(chosen: Settings, name: str = DEFAULT_NAME) -> InputConfig:
         payload_types=description.payload_types if description else frozenset(),
         recovery_types=description.recovery_types if description else RecoveryTypes(),
         parameter_sets=description.parameter_sets if description else (),
+        clock_rate=description.clock_rate if description else CLOCK_RATE,
         orientation_extensions=description.orientation_extensions if description else (),
     )
     return InputConfig(

@@ -89,6 +89,7 @@ class LiveReceiver:
         self._pipeline.describe(
             description.payload_types, given or description.parameter_sets, description.recovery_types
         )
+        self._pipeline.describe_clock(description.clock_rate)
         self._pipeline.describe_orientation(
             self._config.pipeline.orientation_extensions or description.orientation_extensions
         )

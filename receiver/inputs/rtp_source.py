@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from receiver.codecs.foreign import STATIC_TYPES
 from receiver.codecs.formats import DEFAULT_FORMAT, FORMATS
 from receiver.codecs.payload_kind import PayloadSurvey, classify, sequence_started
 from receiver.codecs.wrapped.payloads import MPEG_TS
@@ -149,9 +150,11 @@ class RtpSource:
                 continue
             self.payload_type = payload_type
             self.kind = survey.kind()
+            if refused := survey.refused_kind(payload_type):
+                self.kind = refused
             if payload_type in self._description.payload_types:
                 self.kind = self.kind or DEFAULT_FORMAT.name
-            elif payload_type < rtp.FIRST_DYNAMIC_TYPE and self.kind not in FORMATS:
+            elif payload_type < rtp.FIRST_DYNAMIC_TYPE and self.kind not in (*FORMATS, *STATIC_TYPES.values()):
                 self.kind = None
             if self.kind in FORMATS and not survey.has_video:
                 self.kind = None

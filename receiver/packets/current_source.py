@@ -24,6 +24,7 @@ class CurrentSource:
         self.ssrc = first.ssrc
         self.payload_type = first.payload_type
         self.payloads = payloads
+        self.clock_rate = link.settings.clock_rate
         self.buffer = JitterBuffer(first, link, payloads.starts_sequence(first.payload))
         self.first_arrival = first.arrival
         self.last = first  # the latest intact packet that was not late
@@ -79,7 +80,7 @@ class CurrentSource:
         last = self.last
         deviation = packet.arrival - last.arrival
         if packet.timestamp != last.timestamp:
-            deviation = abs(deviation - rtp.ticks_between(last.timestamp, packet.timestamp) / rtp.CLOCK_RATE)
+            deviation = abs(deviation - rtp.ticks_between(last.timestamp, packet.timestamp) / self.clock_rate)
         if deviation < _MAX_JITTER_SECONDS:
             self._stats.jitter += (abs(deviation) - self._stats.jitter) / 16
         self.last = packet
@@ -92,19 +93,19 @@ class CurrentSource:
         """The same with its wraps, if the source has only been out of reach and has kept counting; otherwise 0."""
         if packet.ssrc != self.ssrc or packet is self.last:
             return 0
-        return self._rate.step_across(self.last, self.buffer.highest, packet)
+        return self._rate.step_across(self.last, self.buffer.highest, packet, self.clock_rate)
 
     def is_source_of(self, packet: Packet) -> bool:
         return packet.ssrc == self.ssrc and packet.payload_type == self.payload_type
 
     def is_recent(self, timestamp: int) -> bool:
-        return abs(rtp.ticks_between(self.last.timestamp, timestamp)) <= _RECENT_SECONDS * rtp.CLOCK_RATE
+        return abs(rtp.ticks_between(self.last.timestamp, timestamp)) <= _RECENT_SECONDS * self.clock_rate
 
     def has_room_for(self, recovered: Packet) -> bool:
         """Whether a resent or rebuilt packet may go where its number says. If its turn has passed, the buffer knows."""
         buffer = self.buffer
         if self.step(recovered) > 0:
-            return clocks_agree(self.last, recovered, slack=1 + recovered.arrival - self.last.arrival)
+            return clocks_agree(self.last, recovered, self.clock_rate, slack=1 + recovered.arrival - self.last.arrival)
         is_past = buffer.has_passed(buffer.index(recovered.seq)) and self.is_recent(recovered.timestamp)
         return is_past or buffer.awaits(recovered) or buffer.has(recovered)
 
@@ -138,5 +139,5 @@ class CurrentSource:
             highest_seq=max(buffer.highest, 0),
             expected=buffer.highest - buffer.first + 1,
             lost=buffer.ledger.lost,
-            jitter=round(self._stats.jitter * rtp.CLOCK_RATE),
+            jitter=round(self._stats.jitter * self.clock_rate),
         )

@@ -14,11 +14,11 @@ _WRAP_TOLERANCE = 0.15
 _RATE_SWING = 3.0  # otherwise the rate may have been so many times higher in the outage
 
 
-def clocks_agree(last: Packet, packet: Packet, slack: float = 0.5) -> bool:
+def clocks_agree(last: Packet, packet: Packet, clock_rate: int, slack: float = 0.5) -> bool:
     """Whether the sender's clock has moved on by as much as the receiver's."""
     waited = packet.arrival - last.arrival
-    expected = last.timestamp + round(waited * rtp.CLOCK_RATE)
-    return abs(rtp.ticks_between(expected, packet.timestamp)) / rtp.CLOCK_RATE < slack + 0.1 * waited
+    expected = last.timestamp + round(waited * clock_rate)
+    return abs(rtp.ticks_between(expected, packet.timestamp)) / clock_rate < slack + 0.1 * waited
 
 
 class PacketRate:
@@ -29,9 +29,9 @@ class PacketRate:
         """About once a second."""
         self._marks.append((arrival, index))
 
-    def step_across(self, last: Packet, highest: int, packet: Packet) -> int:
+    def step_across(self, last: Packet, highest: int, packet: Packet, clock_rate: int) -> int:
         """How far `packet` lies beyond `highest`, if the sender has only been out of reach; otherwise 0."""
-        if not clocks_agree(last, packet):
+        if not clocks_agree(last, packet, clock_rate):
             return 0
         waited = packet.arrival - last.arrival
         since, first = self._marks[0]

@@ -140,6 +140,11 @@ class PacketReceiver:
         self._sources.rules.described_types = payload_types
         self._recovery.describe(recovery_types)
 
+    def set_clock_rate(self, rate: int) -> None:
+        """The current source's, as the later stages have found it."""
+        if self._sources.current:
+            self._sources.current.clock_rate = rate
+
     def limit_repair(self, to_single_flips: bool) -> None:
         self._integrity.thorough = not to_single_flips
 

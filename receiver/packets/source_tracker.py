@@ -13,13 +13,13 @@ from collections import deque
 from typing import NamedTuple
 
 from receiver.codecs.formats import DEFAULT_FORMAT, FORMATS
-from receiver.codecs.payload_kind import ADVICE, changes_format, classify
+from receiver.codecs.payload_kind import ADVICE, SRTP, changes_format, classify
 from receiver.packets.candidate_source import CandidateSource
 from receiver.packets.current_source import CurrentSource
 from receiver.packets.jitter_buffer import JitterBuffer
 from receiver.packets.link import Link
 from receiver.packets.packet import Packet
-from receiver.packets.takeover import RESTART_SILENCE, TakeoverRules
+from receiver.packets.takeover import RESTART_SILENCE, RIVAL_SILENCE, TakeoverRules
 from wire import rtp
 
 log = logging.getLogger(__name__)
@@ -173,12 +173,20 @@ class SourceTracker:
         candidate.is_rewind = is_rewind
         if current:
             candidate.is_retyped = packet.ssrc == current.ssrc and packet.payload_type != current.payload_type
-        elif (kind := candidate.survey.kind()) in ADVICE and candidate.is_clear() and kind != self.foreign_kind:
-            self.foreign_kind = kind
-            log.warning("source %#010x, payload type %d: %s", *key, ADVICE[kind])
+        if not current or packet.arrival > current.last.arrival + RIVAL_SILENCE:
+            self._name_refused(candidate)
         if self.rules.allow(candidate, current, packet.arrival):
             while self._adopt_any(packet.arrival, candidate):
                 pass
+
+    def _name_refused(self, candidate: CandidateSource) -> None:
+        """Sound looks as random as SRTP, so that is not said beside video, or in place of a codec's name."""
+        kind = candidate.survey.refused_kind(candidate.payload_type)
+        if not kind or kind == self.foreign_kind or not candidate.is_clear():
+            return
+        if kind != SRTP or not (self.current or self.foreign_kind):
+            self.foreign_kind = kind
+            log.warning("source %#010x, payload type %d: %s", candidate.ssrc, candidate.payload_type, ADVICE[kind])
 
     def _adopt_any(self, now: float, successor: CandidateSource | None = None) -> bool:
         """Adopts the earliest candidate that may take over, or that `successor` has already outlived."""
@@ -211,8 +219,8 @@ class SourceTracker:
         first = candidate.packets[0]
         old = self.current
         payloads = candidate.survey.format() or (old.payloads if old else DEFAULT_FORMAT)
+        self.foreign_kind = None
         if old is None:
-            self.foreign_kind = None
             return CurrentSource(first, payloads, self._link)
         if payloads is old.payloads and old.step_across_outage(first):
             return old
@@ -229,6 +237,7 @@ class SourceTracker:
         return CurrentSource(first, payloads, self._link)
 
     def _outlast_candidates(self, now: float) -> None:
+        self.foreign_kind = None
         for candidate in self._candidates.values():
             candidate.interrupt()
             self._discard(candidate, now - max(self._link.settings.latency, RESTART_SILENCE))
@@ -240,8 +249,8 @@ class SourceTracker:
             self._counts["invalid"] += 1
         for key in [key for key, each in self._candidates.items() if each.last_arrival < now - CANDIDATE_SECONDS]:
             candidate = self._candidates.pop(key)
-            if (kind := candidate.survey.kind()) in ADVICE:
-                self.foreign_kind = self.foreign_kind or kind
+            if not self.current:
+                self.foreign_kind = self.foreign_kind or candidate.survey.refused_kind(candidate.payload_type)
             self._discard(candidate, math.inf)
 
     def _discard(self, candidate: CandidateSource, before: float) -> None:

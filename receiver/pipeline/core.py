@@ -158,6 +158,9 @@ class Core:
         """What an SDP says, if it is learnt after the start."""
         self._intake.describe(payload_types, parameter_sets, recovery_types)
 
+    def describe_clock(self, rate: int) -> None:
+        self._intake.describe_clock(rate)
+
     def describe_orientation(self, extensions: tuple[OrientationExtension, ...]) -> None:
         self._intake.describe_orientation(extensions)
 
@@ -181,6 +184,11 @@ class Core:
     def refusal(self) -> UnsupportedError | None:
         """Why pictures were not decoded."""
         return self._intake.refusal
+
+    @property
+    def what_came_instead(self) -> str | None:
+        """Of video that can be played, which may have come before."""
+        return self._intake.what_came_instead
 
     def why_no_picture(self) -> InputError:
         if self._decoding.presenter.withheld:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from collections import deque
 from collections.abc import Callable
 
+from receiver.clock import SenderTime
 from receiver.codecs.coded import CodedPicture
 from receiver.codecs.formats import FORMAT_NAMES
 from receiver.codecs.payload_kind import ADVICE
@@ -26,6 +28,9 @@ from wire.mpegts.framing import USUAL_PACKETS
 from wire.orientation import OrientationExtension
 from wire.sdp import RecoveryTypes
 
+log = logging.getLogger(__name__)
+
+PICTURES_TO_TELL_RATE = 20  # the first guesses at a clock's rate may not last
 IDLE_SECONDS = 0.25  # beyond the latency: silence that ends a live picture whose last packet is not marked
 GATHERING_SECONDS = 0.003  # late packets come in runs, and are played together
 MAX_UNCOUNTED = 4096  # damaged packets that wait for the end of their picture
@@ -39,6 +44,8 @@ class Intake:
         self.on_transport_audio: Callable[[AudioPes], None] | None = None  # see `Taps`
         self._program = settings.program
         self._audio: AudioDemultiplexer | None = None
+        self._clock_rate = 0
+        self._pictures_at_rate = 0
         self._is_bare = False
         self._counted_lost = 0  # of a bare source's packets
         self._healer = Healer(PictureStage(settings, live), settings.heal)
@@ -87,6 +94,9 @@ class Intake:
     ) -> None:
         self.packets.describe(payload_types, recovery_types)
         self._healer.describe(parameter_sets)
+
+    def describe_clock(self, rate: int) -> None:
+        self._healer.stage.account.state_clock_rate(rate)
 
     def describe_orientation(self, extensions: tuple[OrientationExtension, ...]) -> None:
         self._healer.describe_orientation(extensions)
@@ -169,11 +179,28 @@ class Intake:
         for picture in self.update.revised:
             self.clock.revise(picture)
         for picture in self.update.new:
-            self.clock.add(picture, self.packets.reports.of(self.packets.ssrc))
+            report = self.packets.reports.of(self.packets.ssrc)
+            self.clock.add(picture, report)
+            self._follow_clock_rate(picture, report)
             self._count(picture)
             self._has_healed = False
         self.update.settled = self.clock.settle(self.update.settled)
         return self.update.new
+
+    def _follow_clock_rate(self, picture: Picture, report: SenderTime | None) -> None:
+        account = self._healer.stage.account
+        if report and not picture.coded.carriage:
+            account.clock_rate.follow(report)
+        rate = picture.coded.clock_rate
+        self.packets.set_clock_rate(rate)
+        self._pictures_at_rate = self._pictures_at_rate + 1 if rate == self._clock_rate else 1
+        self._clock_rate = rate
+        if self._pictures_at_rate == PICTURES_TO_TELL_RATE and rate != account.stated_clock_rate:
+            log.warning(
+                "the sender's RTP clock runs at %d Hz, not %d; frames are timed by that",
+                rate,
+                account.stated_clock_rate,
+            )
 
     def _count(self, picture: Picture) -> None:
         coded = picture.coded
@@ -191,5 +218,9 @@ class Intake:
         self._uncounted.clear()
 
     def why_no_picture(self) -> str:
-        advice = ADVICE.get(self.packets.foreign_kind or "", f"no {FORMAT_NAMES} picture was found")
-        return self._healer.stage.why_no_picture() or advice
+        return self._healer.stage.why_no_picture() or self.what_came_instead or f"no {FORMAT_NAMES} picture was found"
+
+    @property
+    def what_came_instead(self) -> str | None:
+        """While only a source that cannot be played is heard."""
+        return ADVICE.get(self.packets.foreign_kind or "")

@@ -26,7 +26,9 @@ log = logging.getLogger(__name__)
 WINDOW = 2  # pictures in the worker at once
 PATIENCE_SECONDS = 1.0
 CLOSE_SECONDS = 3.0
-_SILENT_DATAGRAMS = 300  # so many without a picture, and the user is told why
+# So many datagrams without a picture, or any for so long, and the user is told why.
+_SILENT_DATAGRAMS = 300
+_SILENT_SECONDS = 3.0
 
 
 class LiveStream:
@@ -51,6 +53,8 @@ class LiveStream:
         self._changed = asyncio.Event()
         self._failure: WorkerError | PluginError | None = None
         self._datagrams = 0
+        self._first_arrival = 0.0
+        self._may_tell_why = True
         self._closed = False
         self._core.set_day_offset(time.time() - time.monotonic())
 
@@ -66,9 +70,9 @@ class LiveStream:
         if self._closed:
             return
         self._datagrams += 1
-        if self._datagrams == _SILENT_DATAGRAMS and not self._core.frames and not self._core.refusal:
-            log.warning("no picture yet: %s", self._core.why_no_picture())
         now = time.monotonic()
+        if self._may_tell_why:
+            self._tell_why_no_picture(datagram.arrival)
         if self._core.push(datagram, now):
             self._feed(now)
             self._schedule()
@@ -77,6 +81,16 @@ class LiveStream:
         if self._loop and not self._early_is_due and self._core.is_keyframe_arriving:
             self._early_is_due = True
             self._loop.call_soon(self._send_early)  # once for all the datagrams that are read together
+
+    def _tell_why_no_picture(self, arrival: float) -> None:
+        core = self._core
+        if self._datagrams == 1:
+            self._first_arrival = arrival
+        if core.frames or self._supervisor.backlog or core.refusal or core.what_came_instead:  # those are logged
+            self._may_tell_why = not core.frames
+        elif self._datagrams >= _SILENT_DATAGRAMS or arrival > self._first_arrival + _SILENT_SECONDS:
+            self._may_tell_why = False
+            log.warning("no picture yet: %s", core.why_no_picture())
 
     def push_rtcp(self, datagram: Datagram) -> None:
         self._core.push_rtcp(datagram)
@@ -93,6 +107,9 @@ class LiveStream:
         """What an SDP says, if it is learnt after the start."""
         self._core.describe(payload_types, parameter_sets, recovery_types)
 
+    def describe_clock(self, rate: int) -> None:
+        self._core.describe_clock(rate)
+
     def describe_orientation(self, extensions: tuple[OrientationExtension, ...]) -> None:
         self._core.describe_orientation(extensions)
 
@@ -100,7 +117,7 @@ class LiveStream:
         """Empty if nothing is known to be wrong with what has come."""
         if self._datagrams and not self._core.frames:
             return str(self._core.why_no_picture())
-        return str(self._core.refusal or "")
+        return str(self._core.what_came_instead or self._core.refusal or "")
 
     def reception(self) -> Reception | None:
         return self._core.reception()

@@ -86,6 +86,7 @@ class Pipeline:
     def describe(self, description: VideoDescription) -> None:
         """What an SDP says, if it is learnt after the start."""
         self._core.describe(description.payload_types, description.parameter_sets, description.recovery_types)
+        self._core.describe_clock(description.clock_rate)
         self._core.describe_orientation(description.orientation_extensions)
 
     def push_nal(self, nal: bytes) -> None:

@@ -30,7 +30,7 @@ class PictureStage:
         self._unwrapper: Unwrapper | None = None
         self._unnumbered = Unnumbered()
         self._take_up(CODECS[0])
-        self.account = Account(self.codec.header_reader())
+        self.account = Account(self.codec.header_reader(), settings.clock_rate)
 
     def _take_up(self, codec: Codec) -> None:
         self.codec = codec

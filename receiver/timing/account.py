@@ -8,12 +8,14 @@ from fractions import Fraction
 from receiver.codecs.codec import Format, Header, HeaderReader
 from receiver.codecs.coded import NO_LOSS, CodedPicture, Loss
 from receiver.timing.cadence import Cadence, Interval
+from receiver.timing.clock_rate import ClockRate
 from receiver.timing.habits import Habits
 from receiver.timing.losses import Evidence, judge
 from receiver.timing.order_losses import judge_by_order
 from receiver.timing.picture import Picture
 from receiver.timing.set_doubts import SetDoubts
 from wire.errors import UnsupportedError
+from wire.rtp import CLOCK_RATE
 
 _UNKNOWN_LOSS = 16  # packets; an Annex B file does not say how much is missing from it
 
@@ -25,7 +27,9 @@ def _shows_gap(header: Header | None) -> bool:
 
 
 class Account:
-    def __init__(self, reader: HeaderReader) -> None:
+    def __init__(self, reader: HeaderReader, clock_rate: int = CLOCK_RATE) -> None:
+        self.stated_clock_rate = clock_rate
+        self.clock_rate = ClockRate.stated(clock_rate)
         self.refusal: UnsupportedError | None = None  # why the latest picture cannot be decoded
         self.useless_pictures = 0  # since the last that can; they count as lost
         self.arrival_rate: Fraction | None = None  # of pictures that have no timestamps
@@ -44,6 +48,7 @@ class Account:
 
     def copy(self) -> Account:
         twin = copy.copy(self)
+        twin.clock_rate = copy.copy(self.clock_rate)
         twin._reader = self._reader.copy()
         twin._cadence = self._cadence.copy()
         twin._habits = self._habits.copy()
@@ -57,6 +62,12 @@ class Account:
         """For another codec."""
         self._reader = reader
         self._sets = SetDoubts()
+
+    def state_clock_rate(self, rate: int) -> None:
+        """By an SDP."""
+        if rate != self.stated_clock_rate:
+            self.stated_clock_rate = rate
+            self.clock_rate = ClockRate.stated(rate)
 
     def peek(self, coded: CodedPicture) -> Header | None:
         """Its header, as `enter` would read it."""
@@ -72,6 +83,8 @@ class Account:
             self._forget_sender()
         else:
             self._packets += coded.lost_before
+        if not coded.carriage:
+            coded.clock_rate = self.clock_rate.observe(coded, self._cadence.declared_rate)
         self._lengthen(self._cadence.observe(coded))
         if (format := self._format(coded)) is None:
             self._sets = self._sets.after(self._number, coded, None, may_be_lost=False)
@@ -105,6 +118,7 @@ class Account:
     def _forget_sender(self) -> None:
         self._sender += 1
         self._cadence = Cadence(self._cadence.epoch + 1)
+        self.clock_rate = ClockRate.stated(self.stated_clock_rate)
         self._habits = Habits()
         self._packets = self.useless_pictures = self._unread = 0
         self._interval = None

@@ -18,7 +18,8 @@ CLOCK_SLACK = 1.0  # seconds by which timestamps may outrun arrivals before it c
 LONG_RUN = 8  # pictures; more than a run of B pictures explains
 _LEAST_SLACK = 0.06  # as CLOCK_SLACK, where the two have kept pace
 _REORDERED_SLACK = 0.25  # a reference picture is sent ahead of its time
-_SHORTEST_STEP = 1000  # ticks; beside damage, a shorter one is a flipped bit
+_COARSE_STEP = 500  # ticks; a shorter one is rounded by so much that only the mean gives the rate
+_SHORTEST_STEP = 1 / 90  # seconds; beside damage, a shorter one is a flipped bit
 _SETTLED = 6  # pictures; fewer may be only the anchors of B pictures yet to come
 
 
@@ -33,6 +34,7 @@ class Interval(NamedTuple):
 class Cadence:
     def __init__(self, epoch: int = 0) -> None:
         self.epoch = epoch  # grows where the clock jumps; timestamps compare only within one
+        self.clock_rate = rtp.CLOCK_RATE
         self.declared_rate: Fraction | None = None  # by the SPS
         self.may_reorder = False  # the same
         self.went_back = False  # timestamps are not in decoding order, as with B pictures
@@ -63,8 +65,9 @@ class Cadence:
     def step(self) -> float | None:
         """Ticks from one picture to the next: one of the shorter intervals, since losses only lengthen them."""
         if self._step is None:
-            declared = rtp.CLOCK_RATE / float(self.declared_rate) if self.declared_rate else None
-            least = min((declared or _SHORTEST_STEP) / 2, _SHORTEST_STEP) if self._since_doubt < WINDOW else 0
+            declared = self.clock_rate / float(self.declared_rate) if self.declared_rate else None
+            shortest = _SHORTEST_STEP * self.clock_rate
+            least = min((declared or shortest) / 2, shortest) if self._since_doubt < WINDOW else 0
             steps = [b - a for a, b in itertools.pairwise(sorted(self._times))] if self.went_back else self._steps
             self._step = _usual(sorted(step for step in steps if step > least)) or declared
             # Among B pictures, steady loss can leave no two neighbours in the window.
@@ -78,17 +81,21 @@ class Cadence:
         if step is None or (declared and not self.is_settled):
             return declared or DEFAULT_RATE
         if declared:
-            tolerance = 0.0005 if step == round(step) else 0.0505
-            if abs(rtp.CLOCK_RATE / step / float(declared) - 1) < tolerance:
+            tolerance = max(0.0005, 1 / step if step < _COARSE_STEP else 0) if step == round(step) else 0.0505
+            if abs(self.clock_rate / step / float(declared) - 1) < tolerance:
                 return declared
             mean = (max(self._times) - min(self._times)) / max(len(self._times) - 1, 1)
-            if len(set(self._steps)) > _SETTLED and abs(mean * float(declared) / rtp.CLOCK_RATE - 1) < 0.15:
+            if len(set(self._steps)) > _SETTLED and abs(mean * float(declared) / self.clock_rate - 1) < 0.15:
                 return declared  # the timestamps only jitter
-        return Fraction(rtp.CLOCK_RATE, max(round(step), 1))
+        if step < _COARSE_STEP:
+            return Fraction(self.clock_rate / step).limit_denominator(2) or Fraction(self.clock_rate / step)
+        return Fraction(self.clock_rate, max(round(step), 1))
 
     def observe(self, picture: CodedPicture) -> Interval:
         """In decoding order. A timestamp that is taken for damaged is replaced, in `picture` itself."""
         last, self._last = self._last, picture
+        if picture.clock_rate != self.clock_rate:
+            self._take_up(picture.clock_rate)
         if last is None:
             return Interval()
         if picture.lost_before and self._since_loss >= WINDOW:
@@ -116,6 +123,13 @@ class Cadence:
         self._step = None
         return Interval(steps=ticks / step if step else None, missing=missing, room=room)
 
+    def _take_up(self, clock_rate: int) -> None:
+        """The steps stay true, but not what was learnt of the delay."""
+        self.clock_rate = clock_rate
+        self._delays = deque([0.0], WINDOW)
+        self._delay = self._least_delay = 0.0
+        self._step = None
+
     def _room(self, ticks: int) -> int | None:
         """By the shortest interval there has been, so that it holds at a variable rate too."""
         if not self._shortest or not self.is_settled:
@@ -137,16 +151,16 @@ class Cadence:
             if is_believed or not (step := self.step):
                 return None
             late = self._delay + waited - statistics.median(self._delays)
-            ticks = round(step * min(max(round(late * rtp.CLOCK_RATE / step), 1), 1 + picture.lost_before))
+            ticks = round(step * min(max(round(late * self.clock_rate / step), 1), 1 + picture.lost_before))
             picture.timestamp = (last.timestamp + ticks) % rtp.TIMESTAMP_MODULUS
-        self._delay += waited - ticks / rtp.CLOCK_RATE
+        self._delay += waited - ticks / self.clock_rate
         if picture.is_identified and not self._guessed:
             self._delays.append(self._delay)
             self._least_delay = min(self._least_delay, self._delay)
         return ticks
 
     def _is_jump(self, last: CodedPicture, picture: CodedPicture, ticks: int, waited: float) -> bool:
-        seconds = ticks / rtp.CLOCK_RATE
+        seconds = ticks / self.clock_rate
         if not -CLOCK_SLACK < seconds < max(waited, 0) + CLOCK_SLACK:
             return not self._straddles_pause(picture, ticks, waited)
         if ticks < 0 and (self._guessed or (picture.is_identified and not last.is_identified)):
@@ -167,7 +181,7 @@ class Cadence:
         if not (self.may_reorder and picture.is_identified):
             return False
         time = self._times[-1] + ticks
-        ahead = (time - max(self._times)) / rtp.CLOCK_RATE
+        ahead = (time - max(self._times)) / self.clock_rate
         if ticks < 0:
             return picture.bidirectional and time > min(self._times) and time not in self._times
         return self.went_back and ahead < max(waited, 0) + CLOCK_SLACK
@@ -180,4 +194,4 @@ def _usual(steps: list[int]) -> float | None:
     if steps[0] == steps[-1]:
         return usual
     near = [step for step in steps if abs(step - usual) < usual / 2]
-    return usual if steps.count(usual) > len(near) / 2 else sum(near) / len(near)
+    return usual if steps.count(usual) > len(near) / 2 and usual >= _COARSE_STEP else sum(near) / len(near)

@@ -6,6 +6,7 @@ from collections import deque
 
 from receiver.codecs.codec import MAX_REORDER_DEPTH
 from receiver.codecs.coded import Loss
+from receiver.timing.cadence import Cadence
 from receiver.timing.damage import errors_while_frozen
 from receiver.timing.decoded import Decoded, Pixels
 from receiver.timing.gaps import Gaps
@@ -15,6 +16,10 @@ from wire import rtp
 
 MAX_LOST_IN_A_ROW = 9000  # five minutes at 30 a second; a longer outage is a restart
 MAX_STAND_INS_HELD = 6  # those of two losses, whose turn has not come
+
+
+def _at_90_khz(ticks: float | None, cadence: Cadence) -> float | None:
+    return ticks and ticks * rtp.CLOCK_RATE / cadence.clock_rate
 
 
 class Display:
@@ -113,7 +118,8 @@ class Display:
                     self._fill(shown, missing, spacing, entry.pixels)
             if not entry.picture.header or entry.picture.header.is_output:
                 rate = self._gaps.cadence_for(entry).rate
-                self._presenter.show(entry, Moment(entry.picture.coded.timestamp, spacing, rate, entry.picture.timing))
+                step = _at_90_khz(spacing, self._gaps.cadence_for(entry))
+                self._presenter.show(entry, Moment(entry.picture.coded.timestamp, step, rate, entry.picture.timing))
         if not self._queue or not self._gaps.may_be_lost:
             self._stand_ins.clear()
         self._shown = entry
@@ -122,8 +128,9 @@ class Display:
     def _fill(self, shown: Decoded, count: int, spacing: float | None, following: Pixels | None = None) -> None:
         start = shown.picture.coded.timestamp
         rate = self._gaps.cadence_for(shown).rate
+        ticks = _at_90_khz(spacing, self._gaps.cadence_for(shown))
         for index, error in enumerate(errors_while_frozen(shown.pixels, following, count), 1):
             timestamp = None if start is None or not spacing else round(start + index * spacing) % rtp.TIMESTAMP_MODULUS
             fits = self._stand_ins and self._stand_ins[0].buffer.layout == self._presenter.layout
             stand_in = self._stand_ins.popleft() if fits else None
-            self._presenter.show_lost(stand_in, Moment(timestamp, spacing, rate), error)
+            self._presenter.show_lost(stand_in, Moment(timestamp, ticks, rate), error)

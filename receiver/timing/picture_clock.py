@@ -46,14 +46,16 @@ class PictureClock:
         """A new picture, in decoding order, with its source's latest report."""
         coded = picture.coded
         if coded.timestamp is None:
+            if coded.carriage:
+                self._add_untimed(picture)
             return
         clock = self._clock
-        if clock is None or self._run != (picture.sender, picture.epoch):
+        if clock is None or self._run != (picture.sender, picture.epoch) or clock.rate != coded.clock_rate:
             if clock:
                 _tell_of_downtime(coded.arrival - self._last_arrival)
             self._run = picture.sender, picture.epoch
             self._doubted = []
-            clock = self._clock = SourceClock(rtp.CLOCK_RATE, coded.timestamp, coded.arrival)
+            clock = self._clock = SourceClock(coded.clock_rate, coded.timestamp, coded.arrival)
         elif self._doubted or coded.arrival - self._last_arrival > MIN_PAUSE_SECONDS:
             clock = self._clock = self._weigh_pause(clock, picture, report)
         stamp = clock.observe(coded.timestamp, coded.arrival)
@@ -62,13 +64,26 @@ class PictureClock:
         self._last_arrival = coded.arrival
         self._last_lateness = coded.arrival - picture.timing.arrival
 
+    def _add_untimed(self, picture: Picture) -> None:
+        """Annex B in UDP has only its arrivals for a clock."""
+        arrival = picture.coded.arrival
+        timestamp = round(arrival * rtp.CLOCK_RATE) % rtp.TIMESTAMP_MODULUS
+        if self._clock:
+            _tell_of_downtime(arrival - self._last_arrival)
+        if self._clock is None or self._run[0] != picture.sender or arrival - self._last_arrival > MIN_PAUSE_SECONDS:
+            self._clock = SourceClock(rtp.CLOCK_RATE, timestamp, arrival)
+            self._run = picture.sender, picture.epoch
+            self._doubted = []
+        picture.timing = self._timing(self._clock.observe(timestamp, arrival), arrival)
+        self._last_arrival = arrival
+
     def revise(self, picture: Picture) -> None:
         """One that was made again, with packets that came late."""
         coded = picture.coded
         if coded.timestamp is None or not (clock := self._clock):
             return
         if self._run != (picture.sender, picture.epoch):
-            clock = SourceClock(rtp.CLOCK_RATE, coded.timestamp, coded.arrival)
+            clock = SourceClock(coded.clock_rate, coded.timestamp, coded.arrival)
         picture.timing = self._timing(Stamp(clock, clock.seconds(coded.timestamp)), coded.arrival)
 
     def _weigh_pause(self, clock: SourceClock, picture: Picture, report: SenderTime | None) -> SourceClock:
@@ -87,7 +102,7 @@ class PictureClock:
             self._doubted.append(picture)
         else:
             _tell_of_downtime(pause)
-            clock = SourceClock(rtp.CLOCK_RATE, first.timestamp or 0, first.arrival)
+            clock = SourceClock(first.clock_rate, first.timestamp or 0, first.arrival)
             clock.follow(report)
             self._corrected = {
                 each.number: self._timing(
