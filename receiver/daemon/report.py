@@ -24,6 +24,7 @@ from receiver.frame import Frame
 from receiver.outputs.files import STANDARD_OUTPUT, OutputFile
 from receiver.outputs.jsonl import frame_record
 from receiver.outputs.queued import cause
+from receiver.outputs.series import dated_now
 from receiver.packets.feedback import FeedbackKind
 from wire.errors import InputError
 
@@ -54,7 +55,8 @@ def _is_report(path: Path) -> bool:
 
 def _open(path: str, overwrite: bool) -> OutputFile:
     if path != "-":
-        return OutputFile(Path(path), overwrite or _is_report(Path(path)))
+        target = dated_now(path)
+        return OutputFile(target, overwrite or _is_report(target))
     # Unlike video, a report may go to a terminal.
     return OutputFile(Path(os.ttyname(STANDARD_OUTPUT)) if os.isatty(STANDARD_OUTPUT) else None)
 

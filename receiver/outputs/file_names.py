@@ -51,7 +51,7 @@ class FileName:
 
     def __init__(self, spec: str, stream: str) -> None:
         self._stream = escaped_name(stream)
-        *folders, name = Path(spec).parts
+        *folders, name = Path(spec).parts or (spec,)
         self.root = Path()
         while folders and self._is_fixed(folders[0]):
             self.root /= folders.pop(0).replace(_STREAM, self._stream)

@@ -26,6 +26,19 @@ class SeriesFile(NamedTuple):
     tag: str | None  # to be written near the file's start
 
 
+def dated_now(path: str) -> Path:
+    """For a file that is opened before any frame. If it has a pattern, the name is free and its folder is made."""
+    name = FileName(path, stream="")
+    if not name.is_pattern:
+        return Path(path)
+    now = time.time()
+    try:
+        name.path(now).parent.mkdir(parents=True, exist_ok=True)
+        return name.path(now, name.highest_number(now) + 1)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
 class FileSeries:
     """With `--segment` or a pattern, every file is a new one. Otherwise the first is the one that the user named."""
 

@@ -71,7 +71,7 @@ def _check(config: configuration.Config) -> None:
         if isinstance(source := stream.input.source, FileSource) and Path(source.path).is_file():
             MediaFile(source).close()
         for spec in (*stream.outputs, stream.report or "-"):
-            if "://" in spec or (spec in stream.outputs and FileName(spec, stream.name).is_pattern):
+            if "://" in spec or FileName(spec, stream.name).is_pattern:
                 continue  # a pattern's folders are made
             if not (folder := Path(for_stream(spec, stream.name)).parent).is_dir():
                 log.warning("there is no folder %s, so %s cannot be written", folder, spec)

@@ -1,5 +1,6 @@
 """File names with dates, JSON lines in segments, `--keep`, and finding a frame in the recording."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -9,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from receiver.daemon import config, values
+from receiver.daemon import config, report, values
 from receiver.outputs import recording_index, retention
 from receiver.outputs.file_names import FileName
 from receiver.outputs.group import Outputs
@@ -103,6 +104,14 @@ def test_nothing_is_replaced_when_the_clocks_go_back():
         record(["new/%F/%H%M.mkv", "new/%F/%H%M.jsonl"], frames(6, start, step=20), overwrite=True)
     stems = ["0230-00001", "0230", "0231-00001", "0231"]
     assert files() == [f"new/2026-10-25/{stem}.{kind}" for stem in stems for kind in ("jsonl", "mkv")]
+
+
+def test_a_report_is_named_by_the_present(monkeypatch):
+    monkeypatch.setattr(time, "time", lambda: MORNING)
+    for _ in range(2):
+        with contextlib.closing(report._open("%Y/%F.html", overwrite=True)) as file:
+            file.append(b"a page")
+    assert files() == ["2026/2026-03-14-00001.html", "2026/2026-03-14.html"]
 
 
 def test_json_lines_alone_are_split_and_go_on_after_a_restart():
