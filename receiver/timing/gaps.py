@@ -27,6 +27,7 @@ class Gaps:
         self._order_is_upset = False  # by a recent loss, so that order counts on its two sides do not compare
         self._latest: Picture | None = None  # in decoding order
         self._latest_order = 0
+        self._reset_at = 0  # the number of the latest picture that reset the order count
         self._balance = 0  # frames owed
         self._remainder = 0.0  # by which a damaged timestamp lay off the grid
         self._unidentified = 0
@@ -55,6 +56,8 @@ class Gaps:
         if entry.loss.restarts:
             self._forget_habits()
         self._latest = entry.picture
+        if entry.resets_order:
+            self._reset_at = entry.picture.number
         self._went_back = entry.picture.cadence.went_back
         self.is_reordered |= entry.is_bidirectional and entry.is_identified
         if not entry.is_identified or entry.loss.left_fragments:
@@ -141,6 +144,8 @@ class Gaps:
     def _by_order(self, shown: Decoded, entry: Decoded) -> int | None:
         if entry.resets_order or not (shown.is_identified and entry.is_identified):
             return None
+        if shown.picture.number < self._reset_at < entry.picture.number:
+            return None  # a leading picture, which is shown before the keyframe that it counts from
         return max(round((entry.order - shown.order) / (self._order_step or _USUAL_ORDER_STEP)) - 1, 0)
 
     def _is_pause(self, shown: Decoded, entry: Decoded, by_clock: int) -> bool:

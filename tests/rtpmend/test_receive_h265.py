@@ -1,5 +1,6 @@
 """H.265 from real senders, and from ours."""
 
+import json
 import signal
 import subprocess
 from fractions import Fraction
@@ -7,7 +8,8 @@ from fractions import Fraction
 import av
 import pytest
 
-from tests.support import h265, video
+from tests.support import captures, h265, rtp, video
+from tests.support.copies import recorded
 from tests.support.mediamtx import rtsp_server
 from tests.support.patient import PATIENT_RTPMEND
 from tests.support.peers import program
@@ -16,6 +18,7 @@ from tests.support.processes import Process
 from tests.support.receiving import Receiver, ffmpeg_playing
 from tests.support.rtp import GOP
 from tests.support.waiting import PATIENCE, wait_for
+from wire.capture.reader import CaptureReader
 
 COUNT = 26
 
@@ -89,3 +92,18 @@ def test_mediamtx_as_the_camera_and_as_the_server_of_a_copy(tmp_path, clip):
                 wait_for(lambda: receiver.metric("frames_total") >= 2 * COUNT + 2)
                 receiver.finish(signal.SIGTERM)
     assert whole_clip() in (tmp_path / "out.yuv").read_bytes()
+
+
+def test_protect_adds_repair_packets_that_rebuild_what_is_lost(tmp_path):
+    source, protected = h265.clip("slices", COUNT), tmp_path / "protected.pcap"
+    plain = captures.write(
+        tmp_path / "plain.pcap", [(each, captures.TARGET) for each in rtp.datagrams(h265.send(source))]
+    )
+    run(*PATIENT_RTPMEND, "protect", "--input", plain, "--output", protected, "--fec", "30%")
+    with protected.open("rb") as file:
+        lossy = captures.write(
+            tmp_path / "lossy.pcap", [x for at, x in enumerate(CaptureReader(file)) if at % 20 != 19]
+        )
+    run(*PATIENT_RTPMEND, "receive", "--input", lossy, "--output", tmp_path / "a.mkv", "--report", tmp_path / "a.json")
+    assert json.loads((tmp_path / "a.json").read_text())["totals"]["recovery"]["rebuilt"] > 2
+    assert recorded(tmp_path / "a.mkv") == source.frames

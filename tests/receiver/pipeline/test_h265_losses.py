@@ -36,6 +36,12 @@ def test_lost_pictures(kind, lost):
     assert trusted(played) >= set(range(3 * GOP, COUNT))
 
 
+def test_a_lost_picture_just_before_leading_pictures_has_its_frame():
+    source = h265.clip("leading")
+    played = rtp.play(without(h265.send(source), source.shown.index(2 * GOP - 4)))
+    assert len(played.frames) == len(source.frames)
+
+
 def test_a_lost_picture_of_the_top_layer_harms_no_other():
     source = h265.clip("layers")
     lost = next(at for at in range(GOP + 5, 2 * GOP) if source.pictures[at][0][1] > 1)
