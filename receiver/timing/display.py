@@ -103,7 +103,9 @@ class Display:
         if self._gaps.clock_orders:
             keys = [elapsed_ticks(self._queue[0].picture, each.picture) for each in self._queue]
         if None in keys:
-            keys = [each.order for each in self._queue]
+            # All from before a keyframe go first, since its leading pictures' counts may be lower than theirs.
+            end = next((at for at, each in enumerate(self._queue) if at and each.resets_order), len(self._queue))
+            keys = [each.order for each in self._queue[:end]]
         return min(range(len(keys)), key=lambda at: keys[at] or 0)
 
     def _show(self, entry: Decoded) -> None:

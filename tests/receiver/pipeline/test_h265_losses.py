@@ -36,10 +36,11 @@ def test_lost_pictures(kind, lost):
     assert trusted(played) >= set(range(3 * GOP, COUNT))
 
 
-def test_a_lost_picture_just_before_leading_pictures_has_its_frame():
+@pytest.mark.parametrize("lost", [2 * GOP - 4, 2 * GOP - 6])
+def test_a_lost_picture_shortly_before_leading_pictures_has_its_frame(lost):
     source = h265.clip("leading")
-    played = rtp.play(without(h265.send(source), source.shown.index(2 * GOP - 4)))
-    assert len(played.frames) == len(source.frames)
+    played = rtp.play(without(h265.send(source), source.shown.index(lost)))
+    assert played.frames[2 * GOP - 3 :] == source.frames[2 * GOP - 3 :]
 
 
 def test_a_lost_picture_of_the_top_layer_harms_no_other():
