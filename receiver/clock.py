@@ -13,6 +13,10 @@ MAX_REPORT_SKEW_SECONDS = 5.0
 MAX_EARLIER_REPORT_SKEW_SECONDS = 0.5  # for one that came well before the first packet
 MAX_STEP_SECONDS = 0.5  # between two reports; more is a jump of the sender's time
 REPORTS_AFTER_JUMP = 2  # that must agree with it before the sender's time counts as steady again
+# Some senders stop their clock while they pause. A link that stalls looks the same at first, but then catches up.
+MIN_PAUSE_SECONDS = 2.0
+DOUBT_SECONDS = 0.5  # for that to show
+CATCHING_UP_SECONDS = 0.2  # to be gained, beyond half of the time that passes
 
 
 class SenderTime(NamedTuple):
@@ -49,6 +53,10 @@ class SourceClock:
     def lateness(self, timestamp: int, arrival: float) -> float:
         """Seconds beyond the least delay."""
         return arrival - self.arrival_origin - self.seconds(timestamp)
+
+    def is_catching_up(self, first: tuple[int, float], later: tuple[int, float]) -> bool:
+        """For the timestamps and arrivals of two packets after a silence."""
+        return self.lateness(*first) - self.lateness(*later) > CATCHING_UP_SECONDS + (later[1] - first[1]) / 2
 
     def observe(self, timestamp: int, arrival: float) -> Stamp:
         latest, ticks = self._latest

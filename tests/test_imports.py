@@ -21,13 +21,14 @@ STAGES = {
     },
     "timing": {"codecs.codec", "codecs.coded"},
     "sandbox": {"codecs.coded", "timing.picture"},
-    "inputs": {"codecs", "packets"},
-    "outputs": {"codecs", "inputs.locations"},
-    "pipeline": {"codecs", "packets", "timing", "sandbox", "outputs"},
+    "sound": {"packets.sender_reports", "timing.picture"},
+    "inputs": {"codecs", "packets", "sound"},
+    "outputs": {"codecs", "sound", "inputs.locations"},
+    "pipeline": {"codecs", "packets", "timing", "sandbox", "sound", "outputs"},
     "diagnosis": {"outputs.recording_index"},
     "web": {"outputs"},
     "window": {"outputs", "web.overlay"},
-    "daemon": {"codecs", "diagnosis", "inputs", "packets", "pipeline", "outputs", "web"},
+    "daemon": {"codecs", "diagnosis", "sound", "inputs", "packets", "pipeline", "outputs", "web"},
     "worker": {"codecs", "packets.packet", "sandbox.memory", "sandbox.messages", "sandbox.spawner"},
 }
 SHELLS = (
@@ -114,6 +115,7 @@ def test_concealment_knows_no_codec():
 
 def test_the_core_has_no_process_socket_or_clock():
     found = importing([f"receiver.{each}" for each in ("pipeline", "packets", "codecs", "timing")], EDGE)
+    found += importing(["receiver.sound"], [each for each in EDGE if each != "threading"])
     assert {importer for importer, _ in found} <= set(SHELLS)
 
 

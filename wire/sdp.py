@@ -8,12 +8,13 @@ import codecs
 import ipaddress
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from wire import orientation, rtp, tag
 from wire.codecs import H264, H265
-from wire.errors import MalformedError, UnsupportedError
+from wire.errors import InputError, MalformedError, UnsupportedError
 from wire.h265 import nal as h265
+from wire.sound.payloads import SoundDescription, read_type
 
 MAX_BYTES = 256 << 10  # a browser's offer, the longest kind, has about 10 KiB
 MAX_PARAMETER_SETS = 32 + 256  # as many as there are ids
@@ -54,6 +55,8 @@ class VideoDescription:
     recovery_types: RecoveryTypes = RecoveryTypes()
     clock_rate: int = rtp.CLOCK_RATE
     orientation_extensions: tuple[orientation.OrientationExtension, ...] = ()
+    sound: SoundDescription | None = None
+    sound_left_out: tuple[str, ...] = field(default=(), compare=False)  # why, for each other track
     warnings: tuple[str, ...] = field(default=(), compare=False)
 
 
@@ -68,6 +71,11 @@ class _Section:
 
     def first(self, name: str) -> str | None:
         return next(iter(self.values(name)), None)
+
+    @property
+    def rtcp_port(self) -> int | None:
+        number = _NUMBER.match(self.first("rtcp") or "")
+        return int(number[0]) if number and int(number[0]) <= 0xFFFF else None
 
     def by_payload_type(self, name: str) -> dict[int, str]:
         found: dict[int, str] = {}
@@ -198,14 +206,13 @@ def _read_video(session: _Section, section: _Section, needed_names: Sequence[str
     ]
     distinct = [*dict.fromkeys(reversed(found_sets))][::-1]
     parameter_sets = sorted(distinct, key=lambda nal: nal[0] & 0x1F)  # in either codec, each before those that need it
-    rtcp_port = _NUMBER.match(section.first("rtcp") or "")
     filters = [value.split() for value in section.values("source-filter") or session.values("source-filter")]
     return VideoDescription(
         host=section.host or session.host,
         port=int(media[2]),
         payload_types=frozenset(chosen),
         parameter_sets=tuple(parameter_sets[:MAX_PARAMETER_SETS]),
-        rtcp_port=int(rtcp_port[0]) if rtcp_port and int(rtcp_port[0]) <= 0xFFFF else None,
+        rtcp_port=section.rtcp_port,
         senders=tuple(host for words in filters if words and words[0].lower() == "incl" for host in words[4:]),
         control=section.first("control"),
         session_control=session.first("control"),
@@ -214,6 +221,49 @@ def _read_video(session: _Section, section: _Section, needed_names: Sequence[str
         orientation_extensions=orientation.from_extmaps(section.values("extmap") + session.values("extmap")),
         warnings=tuple(warnings),
     )
+
+
+def _read_sound(session: _Section, section: _Section) -> SoundDescription:
+    if not (media := _MEDIA.match(section.media)) or int(media[2]) > 0xFFFF:
+        raise MalformedError("its 'm=' line is not valid")
+    if "SAVP" in media[3].upper():
+        raise UnsupportedError("it is SRTP")
+    names = section.by_payload_type("rtpmap")
+    formats = section.by_payload_type("fmtp")
+    listed = [int(word) for word in media[4].split() if _NUMBER.fullmatch(word)]
+    types = []
+    refusal: InputError | None = None
+    for number in (number for number in dict.fromkeys([*listed, *names]) if number < 128):
+        try:
+            types.append(read_type(number, names.get(number), _format_parameters(formats.get(number, ""))))
+        except InputError as error:
+            refusal = refusal or error
+    if not types:
+        raise refusal or MalformedError("it has no payload type")
+    return SoundDescription(
+        types=tuple(types),
+        host=section.host or session.host,
+        port=int(media[2]),
+        rtcp_port=section.rtcp_port,
+        control=section.first("control"),
+    )
+
+
+def _with_sound(video: VideoDescription, session: _Section, sections: list[_Section]) -> VideoDescription:
+    """A camera's track for its loudspeaker is `sendonly` (ONVIF), so any other goes first."""
+    audios = [each for each in sections if each.media.lower().startswith("audio") and not each.values("inactive")]
+    sound = None
+    left_out = []
+    for section in sorted(audios, key=lambda each: bool(each.values("sendonly"))):
+        try:
+            found = _read_sound(session, section)
+        except InputError as error:
+            left_out.append(f"a track of the SDP cannot be carried: {error}")
+            continue
+        if sound and not section.values("sendonly"):
+            left_out.append("the SDP has several tracks, and only the first is taken")
+        sound = sound or found
+    return replace(video, sound=sound, sound_left_out=tuple(dict.fromkeys(left_out)))
 
 
 def read(data: bytes) -> VideoDescription:
@@ -225,7 +275,7 @@ def read(data: bytes) -> VideoDescription:
         refusal = None
         for section in videos:
             try:
-                return _read_video(session, section, needed_names)
+                return _with_sound(_read_video(session, section, needed_names), session, sections)
             except (UnsupportedError, MalformedError) as error:
                 refusal = refusal or error
     raise refusal or MalformedError("the SDP describes no video (it has no 'm=video' line)")

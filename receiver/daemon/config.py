@@ -43,6 +43,7 @@ class InputConfig:
     rtsp_timeout: float | None
     rtsp_trust: Trust
     stream_number: int | None
+    sound: bool
 
 
 @dataclass(frozen=True)
@@ -127,6 +128,7 @@ def input_config(chosen: Settings, name: str = DEFAULT_NAME) -> InputConfig:
         rtsp_timeout=settings["rtsp-timeout"],
         rtsp_trust=settings["rtsp-certificate"] or Trust(),
         stream_number=settings["stream"],
+        sound=settings["sound"],
     )
 
 

@@ -27,6 +27,8 @@ from receiver.outputs.group import Outputs
 from receiver.pipeline.offline import Pipeline
 from receiver.pipeline.settled_run import CopyRun
 from receiver.pipeline.taps import NO_TAPS, Taps
+from receiver.sound.captured import CapturedSound
+from receiver.sound.transport import TransportSound
 from receiver.stats import Stats
 from wire.errors import InputError
 
@@ -96,12 +98,17 @@ class FileRun:
         outputs.window_hooks.link_line = LinkLines(self._stats, outputs)
         outputs.window_hooks.on_closed = self._stop
         has_page = is_page(stream.report)
+        if stream.input.sound and outputs.sound.buffers and file.capture is not None:
+            file.sound = CapturedSound(outputs.sound)
+            file.sound.describe(stream.input.description)
         if outputs.wants_copies:
             from receiver.pipeline.settled import SettledStream  # loads FFmpeg
 
             run = CopyRun(outputs=outputs, stats=self._stats, is_live=False, frame_limit=lambda: stream.frames)
             self._settled = stack.enter_context(contextlib.closing(SettledStream(stream.input.pipeline, run)))
             self._taps = Taps(on_settled=self._settled.add, needs_pixels=lambda: has_page or outputs.wants_pixels)
+        if stream.input.sound and outputs.sound.buffers:
+            self._taps = self._taps.with_transport_sound(TransportSound(outputs.sound))
         if stream.report:
             around = Surroundings(stats=self._stats, locate=outputs.locate, has_arrivals=file.kind is FileKind.CAPTURE)
             report = Report(stream.report, stream, around)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from receiver.daemon.config import InputConfig
 from receiver.inputs.input import FileInput, LiveInput
@@ -11,6 +12,7 @@ from receiver.inputs.rtsp.client import RtspInput
 from receiver.inputs.rtsp.settings import RtspSettings
 from receiver.inputs.udp import NEXT_PORT, UdpInput
 from receiver.pipeline.offline import Pipeline
+from receiver.sound.described import DescribedSound
 from wire.errors import InputError
 from wire.rtcp import SourceDescription
 from wire.sdp import VideoDescription
@@ -22,6 +24,7 @@ def live_input(
     on_play: Callable[[], None],
     on_refusal: Callable[[InputError], None] | None,
     identity: SourceDescription,
+    sound: DescribedSound | None,
 ) -> LiveInput:
     """The callbacks are as for `RtspInput`; plain UDP has no session to tell of."""
     match config.source:
@@ -33,10 +36,40 @@ def live_input(
                 sends_reports=bool(config.feedback),
                 identity=identity,
             )
-            return RtspInput(source, settings, describe, on_play, on_refusal)
+            return RtspInput(source, settings, describe, on_play, on_refusal, sound)
         case UdpSource() as source:
             return UdpInput(source, config.interface, _rtcp_port(config), config.feedback_to)
     raise ValueError(f"{config.source} is not live")
+
+
+async def open_sound_port(config: InputConfig, sound: DescribedSound) -> UdpInput | None:
+    """Where plain UDP's SDP says that its sound comes, unless that is the video's own port. It does not fail."""
+    video, description = config.source, config.description
+    if not (isinstance(video, UdpSource) and description and (track := sound.choose(description))):
+        return None
+    if not track.port:
+        sound.give_up("the SDP names no port for it")
+        return None
+    has_own_host = track.host != description.host and track.host is not None
+    if track.port in (video.port, description.port) and not has_own_host:
+        if not description.payload_types.isdisjoint(each.number for each in track.types):
+            sound.give_up("the SDP gives it the video's port and payload type")
+            return None
+        sound.shares_port = True
+        sound.begin(track)
+        return None
+    source = replace(video, port=track.port, raw=False)
+    if has_own_host:
+        source = replace(source, host=track.host or "", host_is_a_hint=True)
+    port = UdpInput(source, config.interface, track.rtcp_port or NEXT_PORT, purpose=" for sound")
+    try:
+        await port.open()
+    except InputError as error:
+        await port.close()
+        sound.give_up(str(error))
+        return None
+    sound.begin(track)
+    return port
 
 
 def _rtcp_port(config: InputConfig) -> int | None:

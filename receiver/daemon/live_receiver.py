@@ -13,12 +13,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from receiver.daemon.config import InputConfig
-from receiver.daemon.inputs import live_input
+from receiver.daemon.inputs import live_input, open_sound_port
 from receiver.daemon.logs import without_logins
 from receiver.frame import Frame
+from receiver.inputs.rtsp.client import RtspInput
 from receiver.packets.feedback import POLL_INTERVAL, Feedback, FeedbackKind, new_identity
 from receiver.pipeline.live import LiveStream
 from receiver.pipeline.taps import NO_TAPS, Taps
+from receiver.sound.described import DescribedSound
 from receiver.stats import InputStatus, Stats
 from wire.datagram import Datagram
 from wire.errors import InputError
@@ -47,27 +49,45 @@ class LiveReceiver:
         counts: InputCounts,
         on_refusal: Callable[[InputError], None] | None = None,
         taps: Taps = NO_TAPS,
+        sound: DescribedSound | None = None,
     ) -> None:
         self._config = config
         self._counts = counts
+        self._sound = sound
         self._pipeline = LiveStream(config.pipeline, on_frame, stats, taps)
         self._is_allowed = functools.lru_cache(maxsize=256)(self._check_allowed)
         self._ignored = ""
         self._cleanup = contextlib.AsyncExitStack()
         self._cleanup.push_async_callback(self._pipeline.close)  # its worker has been started
         self._identity = new_identity()
-        self._input = live_input(config, self._describe, self._count_session, on_refusal, self._identity)
+        self._input = live_input(config, self._describe, self._count_session, on_refusal, self._identity, sound)
 
     async def start(self) -> None:
         """The port is claimed first, so that a fault shows at once and packets wait while the worker loads."""
         await self._input.open()
         self._feedback = Feedback(self._pipeline, self._config.feedback, self._input.feedback_target, self._identity)
         await self._pipeline.start()
+        await self._listen_for_sound()
         self._input.start(self._deliver)
         self._cleanup.push_async_callback(self._input.close)
         if self._feedback.kinds:
             self._cleanup.callback(self._send_bye)
             self._cleanup.callback(asyncio.create_task(self._send_feedback()).cancel)
+
+    async def _listen_for_sound(self) -> None:
+        if self._sound and (port := await open_sound_port(self._config, self._sound)):
+            self._cleanup.push_async_callback(port.close)
+            port.start(self._deliver_sound)
+
+    async def follow_outputs(self) -> None:
+        """After a reload, which may have added the first output that carries sound."""
+        if not (self._sound and self._sound.is_missed):
+            return
+        if isinstance(self._input, RtspInput):
+            await self._input.close()
+            self._input.start(self._deliver)
+        else:
+            await self._listen_for_sound()
 
     async def close(self) -> None:
         try:
@@ -108,11 +128,19 @@ class LiveReceiver:
         if self._config.allow and not (datagram.source and self._is_allowed(datagram.source[0])):
             self._counts.refused += 1
             return
+        if self._sound and self._sound.shares_port and self._sound.take_shared(datagram):
+            return
         if on_rtcp_port:
             self._pipeline.push_rtcp(datagram)
         else:
             self._pipeline.push(datagram)
         self._feedback.receive(datagram, on_rtcp_port)
+
+    def _deliver_sound(self, datagram: Datagram, on_rtcp_port: bool) -> None:
+        if self._config.allow and not (datagram.source and self._is_allowed(datagram.source[0])):
+            self._counts.refused += 1
+        elif self._sound:
+            self._sound.push(datagram)
 
     async def _send_feedback(self) -> None:
         feedback = self._feedback

@@ -159,6 +159,7 @@ STREAM_OPTIONS = (
         "Delete the stream's own oldest segments beyond this age or size, such as 7d or 50GB; 0 keeps all.",
         "0",
     ),
+    Option("sound", "on|off", values.switch, "Carry the input's audio into recordings and rtsp:// copies.", "on"),
     Option(
         "output-bitrate",
         "RATE",

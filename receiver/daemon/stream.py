@@ -23,6 +23,8 @@ from receiver.outputs.group import Outputs
 from receiver.pipeline.settled_run import CopyRun
 from receiver.pipeline.settled_thread import SettledThread
 from receiver.pipeline.taps import Taps
+from receiver.sound.described import DescribedSound
+from receiver.sound.transport import TransportSound
 from receiver.stats import InputStatus, Stats
 from wire.errors import InputError
 
@@ -114,12 +116,16 @@ class Stream:
         self._numbering.change_input()
         self._settled.interrupt()
         self.outputs.on_hold = functools.partial(asyncio.get_running_loop().call_soon_threadsafe, self._wake)
+        self.outputs.sound.expect_none()
+        sound = DescribedSound(self.outputs.sound) if config.sound else None
         taps = Taps(
             on_settled=lambda picture: self._settled.add(picture, config.pipeline),
             needs_pixels=lambda: self.outputs.wants_pixels or is_page(self.config.report),
             on_still=self.outputs.show_still,
         )
-        self._receiver = LiveReceiver(config, self._on_frame, self.stats, self.counts, self._on_refusal, taps)
+        if config.sound:
+            taps = taps.with_transport_sound(TransportSound(self.outputs.sound))
+        self._receiver = LiveReceiver(config, self._on_frame, self.stats, self.counts, self._on_refusal, taps, sound)
         try:
             await self._receiver.start()
         except BaseException:
@@ -139,6 +145,8 @@ class Stream:
             await asyncio.to_thread(self.outputs.change, wanted.outputs, wanted.output_settings)
         self.config = replace(wanted, input=self.config.input, report=self.config.report)
         self.pacer.buffer.delay = wanted.playout
+        if self._receiver:
+            await self._receiver.follow_outputs()
         if wanted.report != self.config.report:
             report = await asyncio.to_thread(self._new_report, wanted)
             self.config = replace(self.config, report=wanted.report)

@@ -85,7 +85,7 @@ class CapturedVideo:
             if not held and source is not None and source.stream is chosen:
                 yield datagram
                 continue
-            if target == chosen.target or (source is not None and source.served):
+            if held or target == chosen.target or (source is not None and source.served):
                 held.append((datagram, target, source))
             else:
                 self.on_other(datagram, target, chosen)

@@ -19,6 +19,7 @@ from receiver.inputs.input import Deliver
 from receiver.inputs.locations import STANDARD_INPUT, FileSource
 from receiver.inputs.sniff import CONTAINERS, HEAD_BYTES, FileKind, sniff
 from receiver.inputs.transport_file import transport_datagrams
+from receiver.sound.captured import CapturedSound
 from wire import rtp
 from wire.annex_b import START_CODE, split_annex_b
 from wire.capture.reader import CaptureReader, decompressed
@@ -109,6 +110,7 @@ class MediaFile:
         stopped: Callable[[], bool] = lambda: False,
     ) -> None:
         self.capture: CapturedVideo | None = None
+        self.sound: CapturedSound | None = None  # set it before `start` to have a capture's
         self._source = source
         self._fault: str | None = None
         with contextlib.ExitStack() as on_error:
@@ -148,13 +150,25 @@ class MediaFile:
     def _on_other(self, datagram: Datagram, target: Address, video: VideoStream) -> None:
         if target[0] == video.target[0] and rtp.is_rtcp(datagram.payload):
             self._deliver(datagram, True)
+        if self.sound:
+            self.sound.push(datagram, target, video.last.sender, video.target)
 
     def read(self, deliver_nal: Callable[[bytes], None]) -> Iterator[None]:
+        if self.capture is not None and self.sound:
+            return self._read_with_sound(self.capture, self.sound)
         if self.capture is not None:
             return (self._deliver(datagram, False) for datagram in self.capture)
         if self.kind is FileKind.MPEG_TS:
             return (self._deliver(datagram, False) for datagram in self._until_fault(transport_datagrams(self._file)))
         return map(deliver_nal, self._until_fault(annex_b_nals(self._file)))
+
+    def _read_with_sound(self, capture: CapturedVideo, sound: CapturedSound) -> Iterator[None]:
+        for datagram in capture:
+            if rtp.is_rtcp(datagram.payload):  # the sound may share the video's port
+                sound.push_rtcp(datagram)
+            self._deliver(datagram, False)
+            yield
+        sound.finish()
 
     def _until_fault(self, items: Iterator[Item]) -> Iterator[Item]:
         try:

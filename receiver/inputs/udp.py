@@ -43,11 +43,13 @@ class UdpInput:
         interface: str | None = None,
         rtcp_port: int | None = None,
         feedback_to: Address | None = None,
+        purpose: str = "",
     ) -> None:
         self.feedback_target: Address | None = None
         self.state = "starting"
         self._source = source
         self._interface = interface
+        self._purpose = purpose  # for the log
         self._rtcp_port = rtcp_port
         self._feedback_to = feedback_to
         self._rtcp: socket.socket | None = None
@@ -150,7 +152,7 @@ class UdpInput:
             self._rtcp_cleanup.callback(SocketReader(self._rtcp, deliver, on_rtcp_port=True).stop)
         for reader in readers:
             self._cleanup.callback(reader.stop)
-        self.state = f"listening on {self}"
+        self.state = f"listening{self._purpose} on {self}"
         log.info("%s", self.state)
 
     def send(self, outgoing: Outgoing) -> None:

@@ -20,6 +20,7 @@ from receiver.outputs.specs import (
     RECORDING_KINDS,
     SEGMENTED_KINDS,
     WINDOW,
+    carries_sound,
     check_spec,
     for_stream,
     is_copy,
@@ -30,6 +31,7 @@ from receiver.outputs.specs import (
 )
 from receiver.outputs.stream_files import FileOutput, StreamFiles
 from receiver.outputs.window import WindowHooks, WindowSink
+from receiver.sound.feed import SoundFeed
 from wire.errors import InputError
 from wire.urls import redact
 
@@ -81,13 +83,14 @@ class Outputs:
         self.sends_copies = False  # over the network
         self.window_hooks = WindowHooks()
         self._window: _Output | None = None
+        self.sound = SoundFeed()
         self._name = name
         self._live = live
         self._outputs: list[_Output] = []
         self._wants_only_copies = False
         self._viewers = 0
         self._holders: list[CopyHolder] = []
-        self._files = StreamFiles(name, live=live)
+        self._files = StreamFiles(name, self.sound, live=live)
         self.change(specs, settings)
 
     @property
@@ -152,6 +155,9 @@ class Outputs:
         self.wants_copies = any(output.is_copy for output in outputs)
         self.records_copies = any(output.is_copy and output.file for output in outputs)
         self.sends_copies = any(output.is_copy and "://" in output.spec for output in outputs)
+        self.sound.video_only = [
+            output.label for output in outputs if "://" in output.spec and not carries_sound(output.spec, settings)
+        ]
         senders = [output.sink for output in outputs if output.is_copy and "://" in output.spec and self._live]
         self._holders = cast("list[CopyHolder]", senders)
         self._wants_only_copies = not has_none and all(output.is_copy for output in outputs) and self.wants_copies
@@ -164,11 +170,11 @@ class Outputs:
         file = self._files.open(as_written, settings) if is_file(spec) else None
         copies = is_copy(spec, settings)
         if self._live and check_spec(spec) in NETWORK_KINDS:
-            sink = open_holder(spec, settings, f"output {label}", counts, on_need=lambda: self.on_hold())
+            sink = open_holder(spec, settings, self.sound, f"output {label}", counts, on_need=lambda: self.on_hold())
         elif spec == WINDOW:
             sink = WindowSink(self._name, self.window_hooks, counts, live=self._live)
         elif copies:
-            copy_sink = cast(CopySink, file.sink) if file else open_copy_sink(spec, settings)
+            copy_sink = cast(CopySink, file.sink) if file else open_copy_sink(spec, settings, self.sound)
             sink = QueuedCopySink(copy_sink, f"output {label}", counts) if self._live else copy_sink
         else:
             sink = file.sink if file else open_sink(spec, settings)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import math
 import os
 from datetime import UTC, datetime
 from fractions import Fraction
@@ -12,6 +13,8 @@ import av
 
 from receiver.outputs.files import OutputFile
 from receiver.outputs.sink import AccessUnit
+from receiver.outputs.sound_muxer import SoundMuxer
+from receiver.sound.feed import SoundBuffer
 from wire.orientation import UPRIGHT
 from wire.rtp import CLOCK_RATE
 
@@ -72,7 +75,7 @@ def _add_video(container: av.container.OutputContainer, first: AccessUnit) -> av
 class Muxer:
     """The file's header has the parameter sets of `first`, a keyframe. Later ones travel with their pictures."""
 
-    def __init__(self, file: OutputFile, first: AccessUnit, comment: str | None = None) -> None:
+    def __init__(self, file: OutputFile, first: AccessUnit, sound: SoundBuffer, comment: str | None = None) -> None:
         assert file.path is not None
         self.start = first.time
         self.latest = first.time  # of the frames so far
@@ -82,13 +85,18 @@ class Muxer:
         self._file = file
         self._target = _MuxerFile(file)
         name, options = _FORMATS[file.path.suffix.lower()]
-        self._container = av.open(self._target, "w", name, container_options={**options, "flush_packets": "1"})
+        # Pictures do not wait for the sound beside them.
+        options = {**options, "flush_packets": "1", "max_interleave_delta": "1"}
+        self._container = av.open(self._target, "w", name, container_options=options)
         if comment:
             self._container.metadata["comment"] = comment
         created = datetime.now(UTC) if first.time_of_day is None else datetime.fromtimestamp(first.time_of_day, UTC)
         self._container.metadata["creation_time"] = created.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
         self._stream = _add_video(self._container, first)
         self._stream.time_base = _TIME_BASE
+        self._interval = 1 / float(first.rate)
+        format = sound.feed.format
+        self.sound = SoundMuxer(self._container, sound, format, self.start) if format else None
 
     def write(self, unit: AccessUnit) -> None:
         self.latest = max(self.latest, unit.time)
@@ -100,11 +108,18 @@ class Muxer:
         packet.duration = round(CLOCK_RATE / float(unit.rate))
         packet.is_keyframe = unit.is_keyframe or unit.is_recovery_point
         self._container.mux_one(packet)
+        if self.sound:
+            # After the picture, so that a fragment which the sound ends in a gap knows how long its last picture lasts.
+            self._interval = 1 / float(unit.rate)
+            self.sound.write_up_to(unit)
         if self._target.error:
             raise self._target.error
 
-    def close(self) -> None:
-        with contextlib.closing(self._file):
-            self._container.close()
+    def close(self, next_start: float | None = None) -> None:
+        """`next_start` is the time of the next file's first frame."""
+        with contextlib.closing(self._file), contextlib.closing(self._container):
+            if self.sound and not self._target.error:
+                end = min(self.latest + self._interval, math.inf if next_start is None else next_start)
+                self.sound.finish(end, end if next_start is None else next_start)
         if self._target.error:
             raise self._target.error

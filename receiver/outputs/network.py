@@ -11,6 +11,7 @@ from receiver.outputs import pictures
 from receiver.outputs.encoder import CODEC, LiveEncoder, StretchEncoder
 from receiver.outputs.rtp import Destination
 from receiver.outputs.sink import AccessUnit, NotBegunError
+from receiver.outputs.sound_sender import SoundSender
 from receiver.outputs.timeline import LEAST_FRAME_SECONDS
 from wire.rtp import CLOCK_RATE
 
@@ -56,7 +57,8 @@ class EncodingSender:
 class CopyingSender:
     """After a fault it goes on at once: players find the next keyframe for themselves."""
 
-    def __init__(self, destination: Destination) -> None:
+    def __init__(self, destination: Destination, sound: SoundSender | None = None) -> None:
+        self._sound = sound
         self._destination = destination
         self._parameter_sets: tuple[bytes, ...] = ()
         self._offset = -math.inf  # from the stream's time to the machine's, which differ by the sender's pauses
@@ -87,6 +89,8 @@ class CopyingSender:
             self._offset = time.monotonic() - unit.decode_time
         self._ahead = unit.decode_time + self._offset - time.monotonic()
         self._last_shown = max(self._last_shown, unit.time + self._offset)
+        if self._sound:
+            self._sound.picture = unit.stamp, unit.time + self._offset
         self._destination.send(bitstream, unit.time + self._offset, unit.decode_time + self._offset)
 
     def stand_in(self, frame: Frame, codec: str) -> None:
@@ -114,4 +118,6 @@ class CopyingSender:
         return max(time.monotonic() + self._ahead, self._last_shown + LEAST_FRAME_SECONDS)
 
     def close(self) -> None:
+        if self._sound:
+            self._sound.buffer.close()
         self._destination.close()

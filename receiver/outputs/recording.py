@@ -16,7 +16,9 @@ from receiver.outputs.muxer import Muxer
 from receiver.outputs.recording_index import RecordingIndex, RecordingPlace
 from receiver.outputs.series import FileSeries, SeriesFile
 from receiver.outputs.sink import AccessUnit, NotBegunError, OutputDownError, OutputSettings
+from receiver.outputs.sound_wait import MAX_END_SECONDS, SoundWait
 from receiver.outputs.timeline import LEAST_FRAME_SECONDS, MAX_GAP_SECONDS
+from receiver.sound.feed import SoundFeed
 
 log = logging.getLogger(__name__)
 
@@ -26,8 +28,11 @@ RETRY_SECONDS = 5.0
 class Recorder:
     """After a change of codec or orientation, or a fault such as a full disk, it goes on in the series' next file."""
 
-    def __init__(self, series: FileSeries, settings: OutputSettings, index: RecordingIndex) -> None:
+    def __init__(self, series: FileSeries, settings: OutputSettings, index: RecordingIndex, sound: SoundFeed) -> None:
         self._series = series
+        self._sound = sound.new_buffer()
+        self._wait = SoundWait()
+        self._has_begun = False
         self._index = index
         self._settings = settings
         self._muxer: Muxer | None = None
@@ -41,10 +46,12 @@ class Recorder:
 
     @property
     def wants_keyframe(self) -> bool:
-        return self._is_full or not (self._muxer or self.is_down)
+        return not self._wait.units and (self._is_full or not (self._muxer or self.is_down))
 
     def begins_file(self, seconds: float, rate: float, size: tuple[int, int]) -> bool:
         """Whether a keyframe of this time and size would."""
+        if self._wait.units:
+            return False
         if not self._muxer or self._is_full or seconds - self._muxer.latest > MAX_GAP_SECONDS:
             return True
         length = self._settings.segment
@@ -57,11 +64,42 @@ class Recorder:
     def write(self, unit: AccessUnit) -> None:
         if self.is_down:
             raise OutputDownError
-        if not self._muxer and not unit.is_keyframe:
+        if not (self._muxer or self._wait.units or unit.is_keyframe):
             raise NotBegunError
+        if self._wait.units or (unit.is_keyframe and self.begins_file(unit.time, float(unit.rate), unit.size)):
+            self._wait.add(unit)
+            if not self._waits_for_sound():
+                self._write_waiting()
+        else:
+            self._write(unit)
+
+    def _waits_for_sound(self) -> bool:
+        if not self._has_begun:
+            return self._wait.is_within(self._sound.feed.start_wait)
+        sound = self._muxer.sound if self._muxer else None
+        return bool(sound and sound.is_still_coming(self._wait.units[0].time)) and self._wait.is_within(MAX_END_SECONDS)
+
+    def _write_waiting(self) -> None:
+        self._has_begun = True
+        for unit in self._wait.take():
+            self._write(unit)
+
+    def _follow_sound(self, muxer: Muxer) -> None:
+        """A file has the track that it began with."""
+        feed = self._sound.feed
+        if not (format := feed.format) or (muxer.sound and muxer.sound.format == format):
+            return
+        if muxer.sound and not self._is_full:
+            log.info("the sound has changed to %s, so the recording goes on in another file", format)
+            self._is_full = True
+        elif not muxer.sound and not self._settings.segment:
+            feed.leave_out("it began after the recording had; with --segment, the next file would have it")
+
+    def _write(self, unit: AccessUnit) -> None:
         try:
             muxer = self._muxer_for(unit)
             muxer.write(unit)
+            self._follow_sound(muxer)
         except Exception:
             self._index.is_down = True
             self._retry_at = time.monotonic() + RETRY_SECONDS
@@ -77,33 +115,39 @@ class Recorder:
         if is_other_kind or (self._muxer and self.begins_file(unit.time, float(unit.rate), unit.size)):
             self._is_full = True
             if unit.is_keyframe:
-                self._end_file()
+                self._end_file(next_start=unit.time)
         if not self._muxer:
             self._current = self._series.next_file(unit.time_of_day)
-            self._muxer = Muxer(self._current.file, unit, comment=self._current.tag)
+            self._muxer = Muxer(self._current.file, unit, self._sound, comment=self._current.tag)
         return self._muxer
 
-    def _end_file(self) -> None:
-        held = self._muxer or (self._current and self._current.file)
+    def _end_file(self, next_start: float | None = None) -> None:
+        muxer = self._muxer
+        current = self._current
         self._muxer = None
         self._current = None
         self._is_full = False
-        if held:
-            held.close()
+        if muxer:
+            muxer.close(next_start)
+        elif current:
+            current.file.close()
 
     def close(self) -> None:
-        self._index.is_closed = True
-        with contextlib.closing(self._series):
+        with contextlib.closing(self._series), contextlib.closing(self._sound):
+            try:
+                self._write_waiting()
+            finally:
+                self._index.is_closed = True
             self._end_file()
 
 
 class EncodingRecorder:
     """Encodes every frame, at a chosen bitrate. A file has one picture size, to which later frames are scaled."""
 
-    def __init__(self, series: FileSeries, settings: OutputSettings, index: RecordingIndex) -> None:
+    def __init__(self, series: FileSeries, settings: OutputSettings, index: RecordingIndex, sound: SoundFeed) -> None:
         self._name = series.name.template
         self._settings = settings
-        self._recorder = Recorder(series, settings, index)
+        self._recorder = Recorder(series, settings, index, sound)
         self._encoder: RecordingEncoder | None = None
         self._time = -math.inf
         self._warned = False

@@ -55,7 +55,7 @@ class RtpSource:
     def __init__(self) -> None:
         self._packetizer = Packetizer(tagged=False)
         self._first_timestamp = secrets.randbits(32)
-        self._cname = rtcp.random_cname()
+        self.cname = rtcp.random_cname()
         self._report_due = 0.0
         self._origin = 0.0  # of the frames' times, on the machine's clock
 
@@ -63,6 +63,10 @@ class RtpSource:
         self._origin = time.monotonic() - clock
         nals = (*bitstream.parameter_sets, *bitstream.nals)
         return self._packetizer.packets(nals, self._timestamp(seconds), bitstream.codec)
+
+    def now(self) -> float:
+        """On the scale of the frames' times."""
+        return time.monotonic() - self._origin
 
     def _timestamp(self, seconds: float) -> int:
         return self._first_timestamp + round(seconds * CLOCK_RATE)
@@ -73,10 +77,10 @@ class RtpSource:
             return None
         self._report_due = time.monotonic() + REPORT_SECONDS * random.uniform(0.5, 1.5)  # RFC 3550, 6.3.1
         sent = self._packetizer
-        now = self._timestamp(time.monotonic() - self._origin)
+        now = self._timestamp(self.now())
         parts: list[rtcp.SenderReport | rtcp.SourceDescription | rtcp.Goodbye] = [
             rtcp.SenderReport(sent.ssrc, rtcp.ntp_time(time.time()), now, sent.packet_count, sent.octet_count),
-            rtcp.SourceDescription(sent.ssrc, self._cname),
+            rtcp.SourceDescription(sent.ssrc, self.cname),
         ]
         if leaving:
             parts.append(rtcp.Goodbye((sent.ssrc,)))

@@ -16,10 +16,12 @@ from receiver.codecs.copying import Bitstream
 from receiver.inputs.locations import RtspSource, parse_rtsp_url
 from receiver.outputs.rtp import RtpSource
 from receiver.outputs.sink import OutputDownError
+from receiver.outputs.sound_sender import SoundSender, SoundSource
 from wire import sdp
 from wire.errors import InputError
 from wire.rtsp import messages
 from wire.rtsp.requests import Requests
+from wire.sound.payloads import sdp_lines
 
 TIMEOUT_SECONDS = 5.0
 TEARDOWN_SECONDS = 1.0
@@ -27,12 +29,22 @@ KEEP_ALIVE_SECONDS = 20.0  # a session lasts 60 s unless the server says otherwi
 MIN_RETRY_SECONDS = 0.5
 MAX_RETRY_SECONDS = 5.0
 TRACK = "trackID=0"
+SOUND_TRACK = "trackID=1"
+
+
+class _RefusedError(ConnectionError):
+    def __init__(self, method: str, status: int | None) -> None:
+        super().__init__(f"the server answered {method} with {status}")
+        self.status = status
 
 
 class _Session:
-    def __init__(self, server: RtspSource) -> None:
+    def __init__(self, server: RtspSource, sound: SoundSender | None) -> None:
         self.codec: str | None = None  # once it is announced
         self._server = server
+        self._sound_sender = sound
+        self._sound: SoundSource | None = None
+        self._sound_channel = 2
         self._socket = socket.create_connection((server.host, server.port), TIMEOUT_SECONDS)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._source = RtpSource()
@@ -41,11 +53,23 @@ class _Session:
         self._channel: int | None = None  # RTP's, once recording; RTCP has the next
         self._keep_alive_at = time.monotonic() + KEEP_ALIVE_SECONDS
 
+    def suits(self, bitstream: Bitstream) -> bool:
+        """Otherwise the stream must be announced again. For the sound's sake, that waits for a keyframe."""
+        if self.codec is None:
+            return True
+        wanted = self._sound_sender.format if self._sound_sender and bitstream.parameter_sets else None
+        return self.codec == bitstream.codec and wanted in (None, self._sound and self._sound.format)
+
     def write(self, bitstream: Bitstream, seconds: float, clock: float) -> None:
         if self._channel is None:
+            if self._sound_sender and (format := self._sound_sender.format):
+                self._sound = SoundSource(self._sound_sender, format, seconds)
             self._channel = self._start(bitstream)
         packets = self._source.packets(bitstream, seconds, clock)
-        self.send_with_upkeep([messages.interleave(self._channel, packet) for packet in packets])
+        parts = [messages.interleave(self._channel, packet) for packet in packets]
+        if self._sound:
+            parts += [messages.interleave(self._sound_channel, packet) for packet in self._sound.packets(clock)]
+        self.send_with_upkeep(parts)
 
     def send_with_upkeep(self, parts: list[bytes]) -> None:
         """Adds a report and a keep-alive when they are due."""
@@ -53,6 +77,9 @@ class _Session:
             return
         if report := self._source.report():
             parts.append(messages.interleave(self._channel + 1, report))
+            if self._sound:
+                report = self._sound.report(self._source.now(), self._source.cname)
+                parts.append(messages.interleave(self._sound_channel + 1, report))
         self._socket.sendall(b"".join(parts))
         if time.monotonic() >= self._keep_alive_at:
             self._keep_alive_at = time.monotonic() + KEEP_ALIVE_SECONDS
@@ -68,13 +95,29 @@ class _Session:
         description = sdp.write(
             "0.0.0.0", 0, parameter_sets=first.parameter_sets, codec=first.codec, attributes=[f"control:{TRACK}"]
         )
-        self._request("ANNOUNCE", url, {"Content-Type": "application/sdp"}, description.encode())
-        transport = {"Transport": "RTP/AVP/TCP;unicast;interleaved=0-1;mode=record"}
-        reply = self._request("SETUP", f"{url.removesuffix('/')}/{TRACK}", transport)
-        self._requests.join_session(reply)
+        if self._sound:
+            description += sdp_lines(self._sound.format, SOUND_TRACK)
+        channel = None
+        try:
+            self._request("ANNOUNCE", url, {"Content-Type": "application/sdp"}, description.encode())
+            channel = self._set_up(TRACK, 0)
+            if self._sound:
+                self._sound_channel = self._set_up(SOUND_TRACK, self._sound_channel)
+        except _RefusedError as error:
+            is_about_sound = channel is not None or error.status == HTTPStatus.UNSUPPORTED_MEDIA_TYPE
+            if self._sound and self._sound_sender and is_about_sound:
+                self._sound_sender.note_refusal()
+            raise
         self._request("RECORD", url, {"Range": "npt=0.000-"})
+        return channel
+
+    def _set_up(self, track: str, wanted: int) -> int:
+        """Returns the channel of its RTP."""
+        transport = {"Transport": f"RTP/AVP/TCP;unicast;interleaved={wanted}-{wanted + 1};mode=record"}
+        reply = self._request("SETUP", f"{self._server.url.removesuffix('/')}/{track}", transport)
+        self._requests.join_session(reply)
         channel = messages.parameters(reply.get("transport")).get("interleaved", "").partition("-")[0]
-        return int(channel) if channel.isdecimal() and len(channel) < 3 else 0
+        return int(channel) if channel.isdecimal() and len(channel) < 3 else wanted
 
     def _send(self, method: str, url: str, headers: dict[str, str] | None = None, body: bytes = b"") -> None:
         self._socket.sendall(self._requests.build(method, url, headers, body))
@@ -103,7 +146,7 @@ class _Session:
         if reply.status == HTTPStatus.UNAUTHORIZED:
             raise ConnectionError("the server wants a user and password in the URL that may publish there (401)")
         if reply.status != HTTPStatus.OK:
-            raise ConnectionError(f"the server answered {method} with {reply.status}")
+            raise _RefusedError(method, reply.status)
         return reply
 
     def close(self, politely: bool) -> None:
@@ -117,8 +160,9 @@ class _Session:
 class RtspDestination:
     """Connects at the first frame, and again after any fault."""
 
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, sound: SoundSender | None = None) -> None:
         self._server = parse_rtsp_url(url)
+        self._sound = sound
         self._session: _Session | None = None
         self._retry_at = 0.0
         self._pause = MIN_RETRY_SECONDS
@@ -129,15 +173,15 @@ class RtspDestination:
         if time.monotonic() < self._retry_at:
             raise OutputDownError
         with self._backing_off():
-            self._session = _Session(self._server)
+            self._session = _Session(self._server, self._sound)
         return True
 
     def send(self, bitstream: Bitstream, seconds: float, clock: float) -> None:
         assert self._session is not None
         with self._backing_off():
-            if self._session.codec not in (None, bitstream.codec):
+            if not self._session.suits(bitstream):
                 self._end(politely=True)
-                self._session = _Session(self._server)
+                self._session = _Session(self._server, self._sound)
             self._session.write(bitstream, seconds, clock)
         self._pause = MIN_RETRY_SECONDS
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import parse_qs, quote, urlsplit
 
 from receiver.frame import Frame
@@ -15,10 +15,15 @@ from receiver.outputs.files import OutputFile
 from receiver.outputs.queued import OutputCounts
 from receiver.outputs.rtp import Destination, RtpDestination
 from receiver.outputs.rtsp import RtspDestination
-from receiver.outputs.sink import CopySink, OutputSettings, Sink
+from receiver.outputs.sink import OutputSettings, Sink
+from receiver.outputs.sound_sender import SoundSender
 from receiver.outputs.uncompressed import Y4mSink
+from receiver.sound.feed import SoundFeed
 from wire.errors import InputError
 from wire.urls import redact
+
+if TYPE_CHECKING:
+    from receiver.outputs.network import CopyingSender
 
 NONE = "none"
 WINDOW = "window"
@@ -85,6 +90,11 @@ def is_copy(spec: str, settings: OutputSettings) -> bool:
     return kind in RECORDING_KINDS and not settings.bitrate
 
 
+def carries_sound(spec: str, settings: OutputSettings) -> bool:
+    kind = check_spec(spec)
+    return kind in RECORDING_KINDS or (kind == "rtsp" and is_copy(spec, settings))
+
+
 def only_copies(specs: Sequence[str], settings: OutputSettings) -> bool:
     """Such outputs need no pixels. No output at all, or `none`, means that everything is decoded."""
     return bool(specs) and all(is_copy(spec, settings) for spec in specs)
@@ -95,10 +105,11 @@ def is_file(spec: str) -> bool:
     return spec != "-" and check_spec(spec) in FILE_KINDS
 
 
-def open_copy_sink(spec: str, settings: OutputSettings) -> CopySink:
+def open_copy_sink(spec: str, settings: OutputSettings, feed: SoundFeed) -> CopyingSender:
     from receiver.outputs.network import CopyingSender
 
-    return CopyingSender(_open_destination(spec, settings))
+    sound = SoundSender(feed) if carries_sound(spec, settings) else None
+    return CopyingSender(_open_destination(spec, settings, sound), sound)
 
 
 def open_sink(spec: str, settings: OutputSettings) -> Sink[Frame]:
@@ -112,20 +123,24 @@ def open_sink(spec: str, settings: OutputSettings) -> Sink[Frame]:
 
 
 def open_holder(
-    spec: str, settings: OutputSettings, title: str, counts: OutputCounts, on_need: Callable[[], object]
+    spec: str,
+    settings: OutputSettings,
+    feed: SoundFeed,
+    title: str,
+    counts: OutputCounts,
+    on_need: Callable[[], object],
 ) -> Sink[Any]:
     """RTP or RTSP for live input, on a thread of its own."""
     from receiver.outputs.holding import CopyHolder, EncodingHolder
-    from receiver.outputs.network import CopyingSender, EncodingSender
+    from receiver.outputs.network import EncodingSender
 
-    destination = _open_destination(spec, settings)
     if is_copy(spec, settings):
-        return CopyHolder(CopyingSender(destination), title, counts, on_need)
-    return EncodingHolder(EncodingSender(destination, settings.bitrate), title, counts)
+        return CopyHolder(open_copy_sink(spec, settings, feed), title, counts, on_need)
+    return EncodingHolder(EncodingSender(_open_destination(spec, settings), settings.bitrate), title, counts)
 
 
-def _open_destination(spec: str, settings: OutputSettings) -> Destination:
+def _open_destination(spec: str, settings: OutputSettings, sound: SoundSender | None = None) -> Destination:
     url, copies = _take_copy_option(spec)
     if check_spec(spec) == "rtp":
         return RtpDestination(url, copies, settings.overwrite)
-    return RtspDestination(url)
+    return RtspDestination(url, sound)

@@ -17,6 +17,7 @@ from receiver.outputs.series import FileSeries
 from receiver.outputs.sink import OutputSettings, Sink
 from receiver.outputs.specs import RECORDING_KINDS, SEGMENTED_KINDS, check_spec
 from receiver.outputs.uncompressed import Y4mSink, YuvSink
+from receiver.sound.feed import SoundFeed
 from wire.errors import InputError
 
 
@@ -49,7 +50,8 @@ class _NamedByFirstFrame:
 
 
 class StreamFiles:
-    def __init__(self, stream: str, *, live: bool) -> None:
+    def __init__(self, stream: str, sound: SoundFeed, *, live: bool) -> None:
+        self._sound = sound
         self._stream = stream
         self._live = live
         self._stream_time = 0.0
@@ -71,7 +73,7 @@ class StreamFiles:
 
             index = RecordingIndex()
             recorder = EncodingRecorder if settings.bitrate else Recorder
-            return FileOutput(recorder(series, settings, index), series, index)
+            return FileOutput(recorder(series, settings, index, self._sound), series, index)
         if kind == "jsonl" and series.has_segments:
             return FileOutput(SegmentedJsonLinesSink(series, settings.segment, live=self._live), series)
         sinks: dict[str, Callable[[OutputFile], Sink[Frame]]] = {"jsonl": JsonLinesSink, "yuv": YuvSink, "y4m": Y4mSink}

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from receiver.frame import Frame
+from receiver.sound.transport import TransportSound
 from receiver.timing.picture import Picture
 from wire.mpegts.audio import AudioPes
 
@@ -15,6 +16,16 @@ class Taps(NamedTuple):
     needs_pixels: Callable[[], bool] = lambda: True  # while it says no, flawless pictures give blank frames
     on_still: Callable[[Frame], None] | None = None  # gets the latest frame again, if it was blank and is no longer
     on_transport_audio: Callable[[AudioPes], None] | None = None  # gets the sound of MPEG-TS, as it comes
+
+    def with_transport_sound(self, sound: TransportSound) -> Taps:
+        on_settled = self.on_settled
+
+        def follow(picture: Picture) -> None:
+            sound.follow(picture)
+            if on_settled:
+                on_settled(picture)
+
+        return self._replace(on_settled=follow, on_transport_audio=sound.push)
 
 
 NO_TAPS = Taps()

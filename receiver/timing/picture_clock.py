@@ -13,7 +13,7 @@ from __future__ import annotations
 import logging
 from dataclasses import replace
 
-from receiver.clock import SenderTime, SourceClock, Stamp, Timing
+from receiver.clock import DOUBT_SECONDS, MIN_PAUSE_SECONDS, SenderTime, SourceClock, Stamp, Timing
 from receiver.timing.picture import Picture
 from wire import rtp
 
@@ -21,9 +21,6 @@ log = logging.getLogger(__name__)
 
 MAX_CLOCK_ERROR_SECONDS = 600.0  # less than any time zone's offset, which some cameras add
 MAX_JITTER_SECONDS = 0.5  # the time of day by arrival is evened out by no more than this
-MIN_PAUSE_SECONDS = 2.0  # of a stopped clock; also the shortest downtime that is logged
-DOUBT_SECONDS = 0.5
-CATCHING_UP_SECONDS = 0.2  # gained within the time of doubt
 MAX_DOUBTED_PICTURES = 256
 _YEAR_1980 = 315_532_800  # an earlier time is a count of seconds from some start, and no date
 _YEAR_2010 = 1_262_304_000  # cameras whose clock was never set start in 1970 or 2000
@@ -88,27 +85,21 @@ class PictureClock:
 
     def _weigh_pause(self, clock: SourceClock, picture: Picture, report: SenderTime | None) -> SourceClock:
         """Returns the clock to go on with."""
-        lateness = clock.lateness(picture.coded.timestamp or 0, picture.coded.arrival)
         if not self._doubted:
-            if lateness - self._last_lateness > MIN_PAUSE_SECONDS:
+            if clock.lateness(*_times(picture)) - self._last_lateness > MIN_PAUSE_SECONDS:
                 self._doubted.append(picture)
             return clock
-        first = self._doubted[0].coded
-        waited = picture.coded.arrival - first.arrival
-        pause = clock.lateness(first.timestamp or 0, first.arrival)
-        if pause - lateness > CATCHING_UP_SECONDS + waited / 2 or len(self._doubted) >= MAX_DOUBTED_PICTURES:
+        first = _times(self._doubted[0])
+        if clock.is_catching_up(first, _times(picture)) or len(self._doubted) >= MAX_DOUBTED_PICTURES:
             self._doubted = []
-        elif waited < DOUBT_SECONDS:
+        elif picture.coded.arrival - self._doubted[0].coded.arrival < DOUBT_SECONDS:
             self._doubted.append(picture)
         else:
-            _tell_of_downtime(pause)
-            clock = SourceClock(first.clock_rate, first.timestamp or 0, first.arrival)
+            _tell_of_downtime(clock.lateness(*first))
+            clock = SourceClock(self._doubted[0].coded.clock_rate, *first)
             clock.follow(report)
             self._corrected = {
-                each.number: self._timing(
-                    clock.observe(each.coded.timestamp or 0, each.coded.arrival), each.coded.arrival
-                )
-                for each in self._doubted
+                each.number: self._timing(clock.observe(*_times(each)), each.coded.arrival) for each in self._doubted
             }
             self._doubted = []
         return clock
@@ -142,6 +133,10 @@ class PictureClock:
             self._has_told_of_error = True
             log.info("the sender's clock is %.0f s off, so the time of day is that of arrival", abs(senders - ours))
         return False
+
+
+def _times(picture: Picture) -> tuple[int, float]:
+    return picture.coded.timestamp or 0, picture.coded.arrival
 
 
 def _tell_of_downtime(seconds: float) -> None:

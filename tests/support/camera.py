@@ -36,6 +36,7 @@ class Camera:
     is_behind_firewall = False  # its UDP never arrives
     transport_suffix = ""
     tls = None
+    sound = None  # the client's
 
     def __init__(self, quirk=lambda request: None, **attributes):
         """`quirk` may give a status and headers in place of the usual ones."""
@@ -132,7 +133,7 @@ class Camera:
             async with self.serving():
                 source = parse_rtsp_url(f"rtsp{'s' * bool(self.tls)}://me:secret@{host}:{self.port}{path}")
                 chosen = RtspSettings(transport=transport, **settings)
-                self.client = RtspInput(source, chosen, lambda _: None, lambda: None, self.refusals.append)
+                self.client = RtspInput(source, chosen, lambda _: None, lambda: None, self.refusals.append, self.sound)
                 self.client.start(deliver)
                 for step in steps or [lambda: self.packets or self.refusals]:
                     await until(step)

@@ -1,5 +1,6 @@
 import base64
 import contextlib
+import dataclasses
 
 import pytest
 from hypothesis import given, settings
@@ -59,7 +60,7 @@ SPELLINGS = {
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_every_spelling_reads_the_same(name):
     assert sdp.is_sdp(SPELLINGS[name])
-    assert sdp.read(SPELLINGS[name]) == EXPECTED
+    assert dataclasses.replace(sdp.read(SPELLINGS[name]), sound=None) == EXPECTED
 
 
 @pytest.mark.parametrize(

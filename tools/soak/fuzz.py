@@ -12,7 +12,7 @@ from receiver.sandbox.messages import REPLY_BYTES, Reply, Status
 from receiver.settings import PipelineSettings, Repair
 from receiver.stats import Stats
 from tests.support import captures, h264, h265, rtp
-from tools.soak import recovery
+from tools.soak import fuzz_sound, recovery
 from wire import rtcp, sdp
 from wire.bits import escape
 from wire.capture.reader import CaptureReader
@@ -79,6 +79,14 @@ def _each(seeds, parse, chance, reach=None):
         with contextlib.suppress(InputError):
             parse(mutated(chance.choice(seeds), chance, reach))
         yield
+
+
+def sound_packets(chance):
+    return fuzz_sound.rtp_sound(chance, mutated)
+
+
+def transport_sound(chance):
+    return fuzz_sound.transport_sound(chance, mutated)
 
 
 def rtcp_packets(chance):
@@ -189,6 +197,8 @@ def worker_replies(chance):
 TARGETS = {
     rtp_packets: 0.25,
     recovery_packets: 0.25,
+    sound_packets: 0.15,
+    transport_sound: 0.1,
     rtcp_packets: 0.15,
     sdp_files: 0.1,
     capture_files: 0.1,

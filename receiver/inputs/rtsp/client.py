@@ -18,6 +18,7 @@ from receiver.inputs.rtsp.errors import RedirectedError, RefusedError, Transport
 from receiver.inputs.rtsp.session import Session
 from receiver.inputs.rtsp.settings import CameraHabits, RtspSettings
 from receiver.packets.feedback import Outgoing
+from receiver.sound.described import DescribedSound
 from wire.datagram import Address
 from wire.errors import InputError, UnsupportedError
 from wire.rtsp import urls
@@ -68,6 +69,7 @@ class RtspInput:
         describe: Callable[[VideoDescription], None],
         on_play: Callable[[], None],
         on_refusal: Callable[[InputError], None] | None = None,
+        sound: DescribedSound | None = None,
     ) -> None:
         self.state = f"connecting to {source}"
         self._source = source
@@ -77,6 +79,7 @@ class RtspInput:
         self._needs_tcp = False  # video has come that way, after UDP failed
         self._has_played = False  # video has come in this attempt
         self._describe = describe
+        self._sound = sound
         self._on_play = on_play
         self._on_refusal = on_refusal
         self._session: Session | None = None
@@ -171,7 +174,7 @@ class RtspInput:
         session = self._session = Session(source, over_tcp, self._settings, self._habits)
         try:
             with session:
-                await session.set_up(self._describe, deliver)
+                await session.set_up(self._describe, deliver, self._sound)
                 await session.play()
                 self.state = f"playing {self} over {'TCP' if session.over_tcp else 'UDP'}"
                 log.info("%s", self.state)

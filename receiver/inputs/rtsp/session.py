@@ -17,12 +17,16 @@ from receiver.inputs.rtsp.errors import RedirectedError, RefusedError, Transport
 from receiver.inputs.rtsp.patience import Patience, Silence
 from receiver.inputs.rtsp.settings import CameraHabits, RtspSettings
 from receiver.inputs.rtsp.track import Track
+from receiver.sound.described import DescribedSound
 from wire import sdp
 from wire.errors import InputError, UnsupportedError
 from wire.rtsp import messages, transport, urls
 from wire.rtsp.messages import Interleaved, Message
+from wire.sound.payloads import SoundDescription
 
 DEFAULT_SESSION_TIMEOUT = 60
+SOUND_SETUP_SECONDS = 5.0
+MAX_FAILURES_WITH_SOUND = 2  # then the video is played alone
 _CHECK_SECONDS = 0.25
 _SESSION_NOT_FOUND = 454
 _UNSUPPORTED_TRANSPORT = 461
@@ -39,6 +43,7 @@ class Session:
         self.is_playing = False
         self.tracks: list[Track] = []  # the video's is first
         self._source = source
+        self._track_url = ""  # the video's
         self._settings = settings
         self._habits = habits
         self._patience = Patience(settings.timeout)
@@ -59,7 +64,9 @@ class Session:
         """Of video."""
         return self.tracks[0].packets if self.tracks else 0
 
-    async def set_up(self, describe: Callable[[sdp.VideoDescription], None], deliver: Deliver) -> None:
+    async def set_up(
+        self, describe: Callable[[sdp.VideoDescription], None], deliver: Deliver, sound: DescribedSound | None = None
+    ) -> None:
         async with asyncio.timeout(self._patience.for_connecting):
             self._connection: Connection = await connect(self._source, self._settings.trust, self._on_interleaved)
         self._cleanup.callback(self._connection.close)
@@ -69,6 +76,29 @@ class Session:
         description = await self._describe()
         describe(description)
         await self._add_track(description.control, description.payload_types, deliver)
+        if sound and (track := sound.choose(description)):
+            await self._add_sound(sound, track, description.control)
+
+    async def _add_sound(self, sound: DescribedSound, track: SoundDescription, video_control: str | None) -> None:
+        """Whatever the camera makes of it, the video is played: in this session, or in one that does not ask."""
+        if track.control == video_control:
+            sound.give_up("the camera's SDP gives it no URL of its own")
+            return
+        if self._habits.failures_with_sound >= MAX_FAILURES_WITH_SOUND:
+            sound.give_up("the camera does not play when it is asked for")
+            return
+        self._habits.failures_with_sound += 1
+        video_url, over_tcp = self._track_url, self.over_tcp
+        try:
+            async with asyncio.timeout(SOUND_SETUP_SECONDS):
+                await self._add_track(track.control, frozenset(), sound.push)
+        except (InputError, TimeoutError) as error:
+            if self._connection.ended.done():
+                raise ConnectionError("the server closed the connection when asked for sound") from None
+            sound.give_up(str(error) or "SETUP was not answered")
+        else:
+            sound.begin(track)
+        self._track_url, self.over_tcp = video_url, over_tcp
 
     async def _describe(self) -> sdp.VideoDescription:
         url = self._source.url
@@ -147,6 +177,7 @@ class Session:
         if len(first_seqs) == len(self.tracks):  # the tracks' URLs there are too often wrong to go by
             self.tracks[0].ssrc_filter.announce(int(first_seqs[0]))
         self.is_playing = True
+        self._habits.failures_with_sound = 0
 
     async def watch(self, may_use_tcp: Callable[[], Awaitable[bool]] | None) -> NoReturn:
         """Until the session ends. `may_use_tcp` is asked once, if nothing at all comes over UDP."""

@@ -24,6 +24,7 @@ class RtspSettings:
 @dataclass
 class CameraHabits:
     names_wrong_ssrc: bool = False
+    failures_with_sound: int = 0  # sessions in a row that asked for sound and did not come to play
     refused_urls: deque[str] = field(default_factory=lambda: deque(maxlen=MAX_REFUSED_URLS))  # the latest last
 
     def in_order(self, urls: list[str]) -> list[str]:
