@@ -48,6 +48,7 @@ def advise(tallies: Tallies, counts: Counter[Kind], setup: Setup) -> list[Advice
         *_too_late(tallies, setup),
         *_after_their_turn(tallies, setup),
         *_loss(tallies, setup),
+        *_resends(tallies, setup),
         *_flipped_bits(tallies),
         *_stalls(tallies, setup),
         *_interruptions(tallies, counts),
@@ -106,6 +107,7 @@ def _loss(tallies: Tallies, setup: Setup) -> Iterator[Advice]:
     finding += ", outages aside" * bool(tallies.seconds[Kind.OUTAGE])
     finding += f", and {counted(tallies.unmended_packets, 'packet')} could not be made good."
     which = f"this from {length_of(coverage.since)} on" if coverage.since > 1 else "this"
+    which += ", but for the last second" * coverage.omits_end
     if coverage.rebuilt < coverage.lost:
         covered = percent(coverage.rebuilt / coverage.lost)
         remedy = f"The losses are too dense for FEC alone: {coverage.share:.0%} would have covered about {covered}."
@@ -117,7 +119,10 @@ def _loss(tallies: Tallies, setup: Setup) -> Iterator[Advice]:
         )
         remedy += " beside the sender."
     yield Advice(topic="fec", finding=finding, remedy=remedy)
-    if tallies.found[Way.RESENT]:
+
+
+def _resends(tallies: Tallies, setup: Setup) -> Iterator[Advice]:
+    if not tallies.unmended_packets or tallies.found[Way.RESENT]:
         return
     if setup.asks_for_resends:
         finding = "Resends were asked for, and none came."

@@ -7,7 +7,7 @@ picture and cover the last second, and n of them rebuild n packets. They cross t
 from __future__ import annotations
 
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from receiver.journal import HandedOn
@@ -38,6 +38,7 @@ class Coverage(NamedTuple):
     lost: int
     packets: int
     since: float  # the time from which the losses were tried
+    omits_end: bool = False
 
 
 class FecTrial:
@@ -70,55 +71,69 @@ class FecTrial:
                 return
 
     def least_share(self, heal: float) -> Coverage | None:
-        """The least that rebuilds every packet within `heal` seconds, or else the most. None if nothing was lost."""
-        lost = sum(each.lost for each in self._pictures)
-        if not lost:
-            return None
-        packets = sum(each.packets for each in self._pictures)
-        arriving = 1 - lost / packets
-        costs = self._costs()
-        for share in SHARES:
-            rebuilt = self._rebuilt(share * arriving * _MARGIN, costs, heal)
-            if rebuilt == lost:
-                break
-        return Coverage(share=share, rebuilt=rebuilt, lost=lost, packets=packets, since=self._pictures[0].time)
+        """The least that rebuilds every packet within `heal` seconds, or else the most. None if nothing was lost.
 
-    def _costs(self) -> list[int]:
-        """Of a repair packet after each picture. It is as long as the longest that it covers."""
-        costs = []
-        recent: deque[_Picture] = deque()  # by falling length
-        for picture in self._pictures:
-            while recent and recent[-1].longest <= picture.longest:
-                recent.pop()
-            recent.append(picture)
-            while recent[0].time < picture.time - WINDOW_SECONDS:
-                recent.popleft()
-            needed = next(each.longest for each in recent if each.time >= picture.time - RECENT_SECONDS)
-            longest = next(each.longest for each in recent if each.longest <= 1.5 * needed)
-            costs.append(longest + repair.OVERHEAD_BYTES + _HEADER_BYTES)
-        return costs
+        The stream may have ended too soon to earn the repair packets for its last losses. Those are then left out.
+        """
+        pictures = list(self._pictures)
+        coverage = _least_share(pictures, heal)
+        if coverage is None or coverage.rebuilt == coverage.lost:
+            return coverage
+        end = pictures[-1].time - WINDOW_SECONDS
+        earlier = _least_share([replace(each, lost=0) if each.time > end else each for each in pictures], heal)
+        return earlier and earlier._replace(omits_end=earlier.lost < coverage.lost)
 
-    def _rebuilt(self, share: float, costs: list[int], heal: float) -> int:
-        credit = 0.0
-        sent = 0  # media packets
-        waiting: deque[tuple[float, int]] = deque()  # when each lost packet was sent, and after how many others
-        matched: list[float] = []  # those that have a repair packet, but share its equation with some that wait
-        rebuilt = 0
-        for picture, cost in zip(self._pictures, costs, strict=True):
-            if picture.lost <= MAX_UNKNOWNS:
-                waiting.extend([(picture.time, sent)] * picture.lost)
-            sent += picture.packets
-            while waiting and (picture.time - waiting[0][0] > WINDOW_SECONDS or sent - waiting[0][1] > repair.MAX_SPAN):
-                waiting.popleft()
-                matched.clear()
-            credit += share * picture.size
-            repairs = int(credit / cost) if picture.size else 0
-            credit -= repairs * cost
-            if picture is self._pictures[-1]:
-                repairs += TAIL_REPAIRS
-            for _ in range(min(repairs, len(waiting))):
-                matched.append(waiting.popleft()[0])
-            if matched and not waiting:
-                rebuilt += sum(picture.time - time <= heal for time in matched)
-                matched.clear()
-        return rebuilt
+
+def _least_share(pictures: list[_Picture], heal: float) -> Coverage | None:
+    lost = sum(each.lost for each in pictures)
+    if not lost:
+        return None
+    packets = sum(each.packets for each in pictures)
+    costs = _costs(pictures)
+    for share in SHARES:
+        rebuilt = _rebuilt(pictures, share * (1 - lost / packets) * _MARGIN, costs, heal)
+        if rebuilt == lost:
+            break
+    return Coverage(share=share, rebuilt=rebuilt, lost=lost, packets=packets, since=pictures[0].time)
+
+
+def _costs(pictures: list[_Picture]) -> list[int]:
+    """Of a repair packet after each picture. It is as long as the longest that it covers."""
+    costs = []
+    recent: deque[_Picture] = deque()  # by falling length
+    for picture in pictures:
+        while recent and recent[-1].longest <= picture.longest:
+            recent.pop()
+        recent.append(picture)
+        while recent[0].time < picture.time - WINDOW_SECONDS:
+            recent.popleft()
+        needed = next(each.longest for each in recent if each.time >= picture.time - RECENT_SECONDS)
+        longest = next(each.longest for each in recent if each.longest <= 1.5 * needed)
+        costs.append(longest + repair.OVERHEAD_BYTES + _HEADER_BYTES)
+    return costs
+
+
+def _rebuilt(pictures: list[_Picture], share: float, costs: list[int], heal: float) -> int:
+    credit = 0.0
+    sent = 0  # media packets
+    waiting: deque[tuple[float, int]] = deque()  # when each lost packet was sent, and after how many others
+    matched: list[float] = []  # those that have a repair packet, but share its equation with some that wait
+    rebuilt = 0
+    for picture, cost in zip(pictures, costs, strict=True):
+        if picture.lost <= MAX_UNKNOWNS:
+            waiting.extend([(picture.time, sent)] * picture.lost)
+        sent += picture.packets
+        while waiting and (picture.time - waiting[0][0] > WINDOW_SECONDS or sent - waiting[0][1] > repair.MAX_SPAN):
+            waiting.popleft()
+            matched.clear()
+        credit += share * picture.size
+        repairs = int(credit / cost) if picture.size else 0
+        credit -= repairs * cost
+        if picture is pictures[-1]:
+            repairs += TAIL_REPAIRS
+        for _ in range(min(repairs, len(waiting))):
+            matched.append(waiting.popleft()[0])
+        if matched and not waiting:
+            rebuilt += sum(picture.time - time <= heal for time in matched)
+            matched.clear()
+    return rebuilt

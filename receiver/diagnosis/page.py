@@ -63,12 +63,12 @@ def _lead(report: Record) -> str:
 def _headlines(report: Record) -> str:
     totals, series = report["totals"], report["series"]
     counts = report["incident_counts"]
-    kinds = ", ".join(f"{count:,} {kind}" for kind, count in counts.items() if count)
+    kinds = ", ".join(f"{count:,}\N{NO-BREAK SPACE}{kind}" for kind, count in counts.items() if count)
     total = sum(counts.values())
     figures = [(f"{total:,}", f"incident{'s' * (total != 1)}{': ' * bool(kinds)}{kinds}")]
     if frames := sum(totals["frames"].values()):
         damage = totals["damage"]
-        worst = f", of up to {damage['worst']:.2f} in 1" * bool(damage["frames"])
+        worst = f", at worst {damage['worst']:.2f} on a scale of 0 to 1" * bool(damage["frames"])
         figures.append((percent(damage["frames"] / frames), f"of the frames show damage{worst}"))
     if packets := sum(step["packets"] for step in series):
         lost = sum(step["lost_packets"] for step in series)

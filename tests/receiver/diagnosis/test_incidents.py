@@ -65,6 +65,11 @@ def test_a_loss_that_nothing_heals_says_so():
     assert "No further keyframe came" in advice(report)["keyframes"]
 
 
+def test_a_loss_just_before_the_end_says_nothing_of_fec():
+    report = report_of([each for each in sent() if not 84 <= each.picture < 89])
+    assert "fec" not in advice(report) and "resends" in advice(report)
+
+
 def test_intra_refresh_heals_a_loss():
     report = report_of([each for each in sent(kind="refresh", keyint=20) if each.picture != 25])
     assert only(report, "loss")["healed_by"] == "refresh"
