@@ -125,6 +125,17 @@ class OutputFile:
         else:
             self._descriptor = os.open(self.path, os.O_WRONLY)
 
+    @property
+    def can_begin_again(self) -> bool:
+        return self._regular and self._descriptor is not None
+
+    def begin_again(self) -> None:
+        """What is appended next replaces all that was written."""
+        assert self._descriptor is not None
+        os.ftruncate(self._descriptor, 0)
+        os.lseek(self._descriptor, 0, os.SEEK_SET)
+        self.size = 0
+
     def write_at(self, offset: int, data: bytes) -> None:
         """Change what was written before; whatever reaches past the end is appended."""
         assert offset <= self.size

@@ -115,6 +115,11 @@ class Muxer:
         if self._target.error:
             raise self._target.error
 
+    def discard(self) -> None:
+        """In place of `close`. The file stays open, and is empty again."""
+        self._container.close()
+        self._file.begin_again()
+
     def close(self, next_start: float | None = None) -> None:
         """`next_start` is the time of the next file's first frame."""
         with contextlib.closing(self._file), contextlib.closing(self._container):

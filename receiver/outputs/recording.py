@@ -12,6 +12,7 @@ import av
 from receiver.frame import Frame, orientation_of
 from receiver.outputs import pictures
 from receiver.outputs.encoder import RecordingEncoder
+from receiver.outputs.false_start import FalseStart, is_damaged, note_new_start
 from receiver.outputs.muxer import Muxer
 from receiver.outputs.recording_index import RecordingIndex, RecordingPlace
 from receiver.outputs.series import FileSeries, SeriesFile
@@ -33,6 +34,7 @@ class Recorder:
         self._sound = sound.new_buffer()
         self._wait = SoundWait()
         self._has_begun = False
+        self._false_start = FalseStart()
         self._index = index
         self._settings = settings
         self._muxer: Muxer | None = None
@@ -61,9 +63,20 @@ class Recorder:
         """The next keyframe begins a file."""
         self._is_full = self._muxer is not None
 
+    def begin_again(self, size: tuple[int, int]) -> None:
+        """After a false start. The next keyframe begins the same file, unless that is a pipe."""
+        self._wait.take()
+        if self._muxer and self._current and self._current.file.can_begin_again:
+            note_new_start(self._current.path, *size)
+            muxer, self._muxer = self._muxer, None
+            self._is_full = False
+            muxer.discard()
+
     def write(self, unit: AccessUnit) -> None:
         if self.is_down:
             raise OutputDownError
+        if self._false_start.ends_with(unit.size, unit.time, unit.is_damaged) and unit.is_keyframe:
+            self.begin_again(unit.size)
         if not (self._muxer or self._wait.units or unit.is_keyframe):
             raise NotBegunError
         if self._wait.units or (unit.is_keyframe and self.begins_file(unit.time, float(unit.rate), unit.size)):
@@ -117,7 +130,7 @@ class Recorder:
             if unit.is_keyframe:
                 self._end_file(next_start=unit.time)
         if not self._muxer:
-            self._current = self._series.next_file(unit.time_of_day)
+            self._current = self._current or self._series.next_file(unit.time_of_day)
             self._muxer = Muxer(self._current.file, unit, self._sound, comment=self._current.tag)
         return self._muxer
 
@@ -151,12 +164,15 @@ class EncodingRecorder:
         self._encoder: RecordingEncoder | None = None
         self._time = -math.inf
         self._warned = False
+        self._false_start = FalseStart()
 
     def write(self, frame: Frame) -> None:
         if self._recorder.is_down:
             raise OutputDownError
         self._time = max(frame.time, self._time + LEAST_FRAME_SECONDS)
         size = pictures.upright_size(frame)
+        if self._false_start.ends_with((frame.width, frame.height), self._time, is_damaged(frame)):
+            self._recorder.begin_again(size)
         if self._encoder and self._encoder.is_turned != orientation_of(frame).swaps_sides:
             self._recorder.split()
         if not self._encoder or self._recorder.begins_file(self._time, float(frame.rate), size):

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from receiver.frame import Frame
+from receiver.outputs.false_start import FalseStart, is_damaged, note_new_start
 from receiver.outputs.files import OutputFile
 from wire.errors import UnsupportedError
 
@@ -62,8 +63,23 @@ class Y4mSink:
         self._layout: Layout = (0, 0, "")
         self._full_range = False
         self._warned = False
+        self._false_start = FalseStart()
+        self._frames = 0
 
     def write(self, frame: Frame) -> None:
+        if self._false_start.ends_with(layout(frame), frame.time, is_damaged(frame)) and self._file.can_begin_again:
+            self._begin_again(frame)
+        self._append(frame)
+        self._frames += 1
+
+    def _begin_again(self, frame: Frame) -> None:
+        """Copies of the frame stand in for those before it, so that each keeps its number."""
+        note_new_start(self._file.path, frame.width, frame.height)
+        self._file.begin_again()
+        for _ in range(self._frames):
+            self._append(frame)
+
+    def _append(self, frame: Frame) -> None:
         header = b"" if self._file.size else self._start(frame)
         planes = frame.planes if layout(frame) == self._layout else self._converted(frame)
         self._file.append(header + b"FRAME\n", *_samples(planes))

@@ -16,8 +16,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from receiver.codecs.copying import Bitstream, Copier, copier_for
-from receiver.frame import Frame, FrameState, is_blank, orientation_of
+from receiver.frame import Frame, is_blank, orientation_of
 from receiver.outputs.encoder import StretchEncoder
+from receiver.outputs.false_start import is_damaged
 from receiver.outputs.group import Outputs
 from receiver.outputs.sink import AccessUnit
 from receiver.outputs.timeline import Timeline
@@ -27,7 +28,6 @@ from receiver.timing.picture import Picture
 
 MAX_GROUP_FRAMES = 64  # encoders stop at 16 B pictures in a row
 MAX_CANDIDATES = 1024  # far more than a worker and the display hold; older ones will have no frame
-_EXACT_STATES = (FrameState.INTACT, FrameState.REPAIRED)
 
 
 @dataclass(slots=True, kw_only=True)
@@ -217,7 +217,7 @@ class Splicer:
 
     def _encode(self, frame: Frame, picture: Picture | None) -> None:
         self._is_copying = False
-        if self.skips_damage and (frame.inherits_damage or frame.state not in _EXACT_STATES):
+        if self.skips_damage and is_damaged(frame):
             return
         self.skips_damage = False
         if is_blank(frame):
@@ -255,6 +255,7 @@ class Splicer:
             rate=frame.rate,
             size=(frame.width, frame.height),
             is_keyframe=is_keyframe,
+            is_damaged=is_damaged(frame),
             rtp_timestamp=frame.rtp_timestamp,
             index=self.first_index + frame.index,
             orientation=orientation_of(frame),

@@ -48,6 +48,8 @@ class Assembler:
         self._lost = 0  # packets, since the last slice
         self._restarts = False
         self._preamble = Preamble()
+        self._described: tuple[bytes, ...] = ()
+        self._described_in_force: frozenset[bytes] = frozenset()  # just after they were given
         self._early: deque[Unit] = deque()
         self._early_bytes = 0
         self._done: list[CodedPicture] = []
@@ -78,9 +80,15 @@ class Assembler:
         return self._picture
 
     def describe(self, parameter_sets: Iterable[bytes]) -> None:
-        for each in parameter_sets:
+        """A camera gives its SDP again with each session. Sets that its stream has replaced are known to be stale."""
+        given = tuple(parameter_sets)
+        if given == self._described and not self._described_in_force <= set(self.sets.nals):
+            return
+        for each in given:
             self.sets.add(each)
             self._preamble.add_described(each)
+        self._described = given
+        self._described_in_force = frozenset(given).intersection(self.sets.nals)
 
     def push(self, unit: Unit) -> None:
         if unit.lost_before or unit.restarts:
