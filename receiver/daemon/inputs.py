@@ -61,7 +61,7 @@ async def open_sound_port(config: InputConfig, sound: DescribedSound) -> UdpInpu
     source = replace(video, port=track.port, raw=False)
     if has_own_host:
         source = replace(source, host=track.host or "", host_is_a_hint=True)
-    port = UdpInput(source, config.interface, track.rtcp_port or NEXT_PORT, purpose=" for sound")
+    port = UdpInput(source, config.interface, track.rtcp_port or NEXT_PORT, is_for_sound=True)
     try:
         await port.open()
     except InputError as error:

@@ -63,6 +63,12 @@ class CapturedVideo:
                 self._follow_signalling(chosen, datagram.arrival)
             yield datagram
 
+    def _pass_on(self, datagram: Datagram, target: Address, chosen: VideoStream) -> None:
+        """Sound may come before the first picture, and needs the SDP as well."""
+        if self._reader.signalling.changes and self._description is None:
+            self._follow_signalling(chosen, datagram.arrival)
+        self.on_other(datagram, target, chosen)
+
     def _follow_signalling(self, chosen: VideoStream, now: float) -> None:
         signalling = self._reader.signalling
         if self._looked_at == (signalling.changes, chosen.last) and now < self._look_again:
@@ -88,7 +94,7 @@ class CapturedVideo:
             if held or target == chosen.target or (source is not None and source.served):
                 held.append((datagram, target, source))
             else:
-                self.on_other(datagram, target, chosen)
+                self._pass_on(datagram, target, chosen)
             yield from self._release(chosen)
         finder.finish()
         yield from self._release(chosen)
@@ -100,7 +106,7 @@ class CapturedVideo:
             if self._finder.owner(datagram, target, source) is chosen:
                 yield datagram
             else:
-                self.on_other(datagram, target, chosen)
+                self._pass_on(datagram, target, chosen)
 
     def _survey(self) -> None:
         finder = self._finder

@@ -17,6 +17,7 @@ from receiver.inputs.capture import CapturedVideo
 from receiver.inputs.finder import VideoStream
 from receiver.inputs.input import Deliver
 from receiver.inputs.locations import STANDARD_INPUT, FileSource
+from receiver.inputs.sessions import Described
 from receiver.inputs.sniff import CONTAINERS, HEAD_BYTES, FileKind, sniff
 from receiver.inputs.transport_file import transport_datagrams
 from receiver.sound.captured import CapturedSound
@@ -144,8 +145,13 @@ class MediaFile:
             self.capture.on_other = self._on_other
 
     def on_description(self, describe: Callable[[VideoDescription], None]) -> None:
+        def on_described(described: Described) -> None:
+            describe(described.video)
+            if self.sound:
+                self.sound.describe(described.video)
+
         if self.capture is not None:
-            self.capture.on_described = lambda described: describe(described.video)
+            self.capture.on_described = on_described
 
     def _on_other(self, datagram: Datagram, target: Address, video: VideoStream) -> None:
         if target[0] == video.target[0] and rtp.is_rtcp(datagram.payload):

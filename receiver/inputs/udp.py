@@ -8,6 +8,7 @@ import errno
 import ipaddress
 import logging
 import socket
+from collections.abc import Callable
 from dataclasses import replace
 
 from receiver.inputs import raw_socket, sockets
@@ -21,8 +22,14 @@ from wire.errors import InputError
 log = logging.getLogger(__name__)
 
 NEXT_PORT = 0  # as an RTCP port: the one after RTP's
-# By port, the inputs that listen there for RTCP. They give way to a stream that is told to receive on that port.
-_rtcp_listeners: dict[int, UdpInput] = {}
+# What frees each port that is open for RTCP or sound. Those give way to a stream that is to receive its video there.
+_side_ports: dict[int, Callable[[], None]] = {}
+
+
+def _offer(port: int, holder: contextlib.ExitStack) -> None:
+    if port not in _side_ports:
+        _side_ports[port] = holder.close
+        holder.callback(_side_ports.pop, port)
 
 
 async def _resolve(host: str, port: int, family: int = socket.AF_UNSPEC) -> SocketAddress:
@@ -43,13 +50,13 @@ class UdpInput:
         interface: str | None = None,
         rtcp_port: int | None = None,
         feedback_to: Address | None = None,
-        purpose: str = "",
+        is_for_sound: bool = False,
     ) -> None:
         self.feedback_target: Address | None = None
         self.state = "starting"
         self._source = source
         self._interface = interface
-        self._purpose = purpose  # for the log
+        self._is_for_sound = is_for_sound
         self._rtcp_port = rtcp_port
         self._feedback_to = feedback_to
         self._rtcp: socket.socket | None = None
@@ -78,8 +85,9 @@ class UdpInput:
         return error.strerror or str(error)
 
     async def _open(self) -> None:
-        if listener := _rtcp_listeners.get(self._source.port):
-            listener.close_rtcp()
+        if not self._is_for_sound and (free := _side_ports.get(self._source.port)):
+            log.info("port %d is no longer open for another stream's RTCP or sound", self._source.port)
+            free()
         self._rtp = await self._bind_rtp()
         address = self._rtp.getsockname()
         host, port = address[:2]
@@ -97,12 +105,9 @@ class UdpInput:
                 log.info("port %d is not free for RTCP, so that shares the port of the RTP", rtcp_port)
             else:
                 self._rtcp_cleanup.enter_context(self._rtcp)
-                if _rtcp_listeners.setdefault(rtcp_port, self) is self:
-                    self._rtcp_cleanup.callback(_rtcp_listeners.pop, rtcp_port)
-
-    def close_rtcp(self) -> None:
-        self._rtcp_cleanup.close()
-        self._rtcp = None
+                self._rtcp_cleanup.callback(setattr, self, "_rtcp", None)
+                self._cleanup.push(self._rtcp_cleanup)
+                _offer(rtcp_port, self._rtcp_cleanup)
 
     async def _bind_rtp(self) -> socket.socket:
         source = self._source
@@ -152,7 +157,9 @@ class UdpInput:
             self._rtcp_cleanup.callback(SocketReader(self._rtcp, deliver, on_rtcp_port=True).stop)
         for reader in readers:
             self._cleanup.callback(reader.stop)
-        self.state = f"listening{self._purpose} on {self}"
+        if self._is_for_sound:
+            _offer(self._source.port, self._cleanup)
+        self.state = f"listening for sound on {self}" if self._is_for_sound else f"listening on {self}"
         log.info("%s", self.state)
 
     def send(self, outgoing: Outgoing) -> None:
@@ -161,5 +168,4 @@ class UdpInput:
             sockets.send(sock, outgoing.payload, outgoing.target)
 
     async def close(self) -> None:
-        self.close_rtcp()
         self._cleanup.close()

@@ -1,10 +1,11 @@
 """Finds the sound that goes with a capture's video.
 
 Rules:
-- A flow to the port that the SDP names is it.
-- Otherwise it is a flow between the video's two hosts, with adjacent sequence numbers and a payload type that the SDP
-  names. With no SDP, G.711 is known by its payload type, and Opus by durations that agree with the timestamps.
-- Of several, that whose port is nearest the video's is taken. Another is looked for once it has fallen silent.
+- It is a flow from the video's sender, to the video's host or to where the SDP says, with adjacent sequence numbers and
+  a payload type that the SDP names.
+- With no SDP, G.711 is known by its payload type, and Opus by durations that agree with the timestamps.
+- Of several, that nearest to the SDP's port is taken, or else to the video's. Once it has fallen silent, another may
+  take its place that is about as near.
 """
 
 from __future__ import annotations
@@ -25,7 +26,8 @@ from wire.sound.payloads import STATIC_NAMES, SoundDescription, SoundType, read_
 
 START_WAIT_SECONDS = 5.0  # of video; sound that begins later finds the file's header written
 CHOICE_SECONDS = 0.3  # after the first flow is recognised, for a nearer one to show itself
-SILENCE_SECONDS = 1.0
+SILENCE_SECONDS = 0.3
+NEAR_PORTS = 2
 RECOGNISED_PACKETS = 4
 MAX_FLOWS = 32
 MAX_FLOW_PACKETS = 64  # kept until a flow is chosen
@@ -45,13 +47,20 @@ class CapturedSound:
         self._flows: dict[_Flow, deque[Datagram]] = {}
         self._recognised: dict[_Flow, tuple[SoundType, ...]] = {}
         self._choose_at = math.inf
-        self._video_port = 0
+        self._described_video_port = 0
+        self._wanted_port = 0
+        self._max_distance = math.inf  # of a flow's port from that
         self._reports: deque[Datagram] = deque(maxlen=MAX_REPORTS)
         feed.expect([], START_WAIT_SECONDS)
 
     def describe(self, description: VideoDescription | None) -> None:
         """What an SDP says. Its sound may not have been captured, so only packets make a track."""
-        self._description = description.sound if description else None
+        sound = description.sound if description else None
+        if sound and self._description and sound.types != self._description.types:
+            self._track = None
+            self._heard = -math.inf
+        self._description = sound
+        self._described_video_port = description.port if description else 0
         for why in description.sound_left_out if description else ():
             self._feed.leave_out(why)
         self._has_told = bool(description and description.sound_left_out)
@@ -65,10 +74,9 @@ class CapturedSound:
         elif self._track and flow == self._chosen:
             self._heard = now
             self._track.push(datagram)
-        elif len(data) > rtp.HEADER.size and data[0] & 0xC0 == rtp.VERSION_BITS and now > self._heard + SILENCE_SECONDS:
-            is_beside = target[0] == video_target[0] and (sender or ())[:1] == (video_sender or ())[:1]
-            if is_beside or self._is_named(target, video_target):
-                self._video_port = video_target[1]
+        elif now > self._heard + SILENCE_SECONDS and (sender or ())[:1] == (video_sender or ())[:1]:
+            is_rtp = len(data) > rtp.HEADER.size and data[0] & 0xC0 == rtp.VERSION_BITS
+            if is_rtp and self._may_go_to(target, video_target):
                 self._survey(flow, datagram)
         if now >= self._choose_at:
             self.finish()
@@ -78,9 +86,12 @@ class CapturedSound:
         if self._track:
             self._track.push(datagram)
 
-    def _is_named(self, target: Address, video_target: Address) -> bool:
-        named = self._description
-        return named is not None and target[1] == named.port and target[0] in (named.host, video_target[0])
+    def _may_go_to(self, target: Address, video_target: Address) -> bool:
+        """An SDP that has another port for the video, as the other side's in a call has, has one for the sound too."""
+        named = self._description if self._described_video_port == video_target[1] else None
+        self._wanted_port = named.port if named else video_target[1]
+        is_for_host = target[0] == video_target[0] or (named is not None and target == (named.host, named.port))
+        return is_for_host and abs(target[1] - self._wanted_port) <= self._max_distance
 
     def _survey(self, flow: _Flow, datagram: Datagram) -> None:
         if flow not in self._flows and len(self._flows) >= MAX_FLOWS:
@@ -119,9 +130,10 @@ class CapturedSound:
         """Chooses among the flows that have been recognised."""
         if not self._recognised:
             return
-        port = self._description.port if self._description and self._description.port else self._video_port
-        self._chosen = min(self._recognised, key=lambda flow: abs(flow[1][1] - port))
-        if len(self._recognised) > 1:
+        distances = {flow: abs(flow[1][1] - self._wanted_port) for flow in self._recognised}
+        self._chosen = min(distances, key=distances.__getitem__)
+        self._max_distance = max(distances[self._chosen], NEAR_PORTS)
+        if len(self._recognised) > 1 and distances[self._chosen]:
             self._feed.leave_out("the capture has several tracks, and only that nearest the video's port is taken")
         self._track = RtpTrack(self._feed, self._recognised[self._chosen])
         for datagram in (*self._reports, *self._flows[self._chosen]):

@@ -129,7 +129,7 @@ class TransportSound:
 
     def follow(self, picture: Picture) -> None:
         """Each settled picture, before the outputs have it."""
-        if picture.timing and picture.coded.carriage:
+        if picture.timing and picture.coded.carriage and picture.coded.timestamp is not None:
             self.follow_stamp(picture.timing.stamp)
 
     def follow_stamp(self, stamp: Stamp) -> None:

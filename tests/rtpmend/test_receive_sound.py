@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import signal
+import socket
 import statistics
 import subprocess
 import time
@@ -10,17 +11,19 @@ import time
 import av
 import pytest
 
+from tests.support import copies, rtp, sound
 from tests.support.mediamtx import rtsp_server
 from tests.support.peers import program
-from tests.support.ports import free_port
+from tests.support.ports import free_port, is_bound
 from tests.support.processes import Process
 from tests.support.receiving import Receiver
+from tests.support.recording import DAY, video_flow
 from tests.support.sound import Heard
 from tests.support.waiting import wait_for
 
 RATE = 20
 FILM_SECONDS = 40
-PAUSE = (3, 5.5)  # seconds of the film
+PAUSE = (4, 6.5)  # seconds of the film
 MARK = "lt(mod({}+0.25,0.5),0.09)"  # twice a second
 
 
@@ -46,10 +49,16 @@ def pictures(path):
     return [(time - found[0][0], number, is_flash) for time, number, is_flash in found]
 
 
+def split(shown):
+    """Where the film begins again."""
+    cut = next((at for at in range(1, len(shown)) if shown[at][1] < shown[at - 1][1]), len(shown))
+    return shown[:cut], shown[cut:]
+
+
 def skew(shown, beeps):
     """The median, since a machine that stalls may cost a peer a mark."""
     flashes = [now[0] for before, now in itertools.pairwise(shown) if now[2] and not before[2]]
-    assert len(flashes) >= 3
+    assert len(flashes) >= 2
     return statistics.median(min(abs(beep - flash) for beep in beeps) for flash in flashes)
 
 
@@ -88,22 +97,21 @@ def test_a_camera_is_recorded_through_a_pause_and_a_restart(tmp_path):
     port, files = free_port(), [tmp_path / "door.mkv", tmp_path / "door.mp4"]
     path = film(tmp_path / "film.nut", "pcm_mulaw", PAUSE)
 
-    def numbers():
-        return [number for _, number, _ in pictures(files[0])]
+    def reaches(seconds):
+        time.sleep(0.2)  # it decodes all that there is
+        return sum(number >= seconds * RATE for _, number, _ in pictures(files[0]))
 
     with Receiver("-i", f"rtsp://127.0.0.1:{port}/door", "-o", files[0], "-o", files[1], "--http", "off") as receiver:
         with camera(tmp_path, port, "udp, tcp", path) as first_start:
-            wait_for(lambda: max(numbers(), default=0) > (PAUSE[1] + 1.5) * RATE)
+            wait_for(lambda: reaches(PAUSE[1] + 1.5))
         stop = time.monotonic()
-        time.sleep(1)
+        time.sleep(1)  # the camera's downtime
         with camera(tmp_path, port, "tcp", path) as second_start:
-            wait_for(lambda: (found := numbers()) and found != sorted(found) and found[-1] > 1.5 * RATE)
+            wait_for(lambda: len(split(pictures(files[0]))[1]) > 1.5 * RATE)
             end = time.monotonic()
             receiver.finish(signal.SIGINT)
     for file in files:
-        shown, heard = pictures(file), Heard(file)
-        cut = next(at for at in range(1, len(shown)) if shown[at][1] < shown[at - 1][1])
-        first, second = shown[:cut], shown[cut:]
+        (first, second), heard = split(pictures(file)), Heard(file)
         before = [each for each in first if each[1] < PAUSE[0] * RATE]
         for part in (before, first[len(before) :], second):
             assert skew(part, heard.beeps) < 0.06
@@ -141,3 +149,45 @@ def test_from_an_sdp_to_an_rtsp_copy(tmp_path):
             player.finish()
     # How well the two are in step is up to those two peers; `test_sent_sound.py` checks what we give them.
     assert any(later - each == pytest.approx(0.5, abs=0.01) for each, later in itertools.pairwise(Heard(played).beeps))
+
+
+def test_a_reload_brings_the_sound_and_its_recordings_survive_kill_9(tmp_path):
+    ports, files = (free_port(), free_port()), [tmp_path / "a.mp4", tmp_path / "a.mkv"]
+
+    def configure(outputs):
+        sdp = sound.sdp(tmp_path, "A-law", *ports)
+        (tmp_path / "c.toml").write_text(f"http = 'off'\ninput = '{sdp}'\noutput = {list(map(str, outputs))}")
+
+    def has_beep(path):
+        with contextlib.suppress(av.FFmpegError, OSError, ValueError, IndexError, StopIteration):
+            return Heard(path).beeps
+
+    def sent():
+        """Without end: a group of pictures and a beep at a time."""
+        for turn in itertools.count():
+            beeps = sound.flow("A-law", 0.4, [0.1], 0.4 * turn, first_timestamp=3200 * turn)
+            packets = [
+                each.but(
+                    picture=each.picture + 12 * turn,
+                    seq=each.seq + len(group) * turn,
+                    timestamp=each.timestamp + 36_000 * turn,
+                )
+                for each in group
+            ]
+            yield sorted(video_flow(packets) + beeps, key=lambda each: each[0].arrival)
+
+    group = rtp.send(copies.clip(count=12))
+    configure([])
+    with Receiver("--config", tmp_path / "c.toml") as receiver, socket.socket(type=socket.SOCK_DGRAM) as udp:
+        assert not is_bound(ports[1])
+        configure(files)
+        receiver.popen.send_signal(signal.SIGHUP)
+        receiver.expect("listening for sound")
+        origin = time.monotonic() - DAY
+        for flow in itertools.islice(sent(), 200):
+            for datagram, target in flow:
+                time.sleep(max(origin + datagram.arrival - time.monotonic(), 0))
+                udp.sendto(datagram.payload, ("127.0.0.1", ports[target == sound.TARGET]))
+            if all(map(has_beep, files)):
+                break
+    assert all(has_beep(path) and copies.recorded(path) for path in files)

@@ -5,8 +5,9 @@ import contextlib
 
 from receiver.inputs.locations import FileSource, UdpSource
 from receiver.inputs.media_file import MediaFile
-from receiver.inputs.udp import UdpInput
+from receiver.inputs.udp import NEXT_PORT, UdpInput
 from tests.support import captures
+from tests.support.ports import free_port
 from tests.support.receiving import send, write_annex_b
 
 
@@ -45,3 +46,18 @@ def test_a_socket_keeps_what_comes_between_open_and_start():
             return start(udp)
 
     assert asyncio.run(receive()) == [datagram.payload for datagram, _ in flow()]
+
+
+def test_a_port_that_is_open_for_rtcp_or_sound_gives_way_to_another_streams_video():
+    async def main(port):
+        first = UdpInput(UdpSource("127.0.0.1", port), rtcp_port=NEXT_PORT, is_for_sound=True)
+        others = [UdpInput(UdpSource("127.0.0.1", each)) for each in (port + 1, port)]
+        async with contextlib.AsyncExitStack() as stack:
+            for each in (first, *others):
+                stack.push_async_callback(each.close)
+                await each.open()
+                each.start(lambda *_: None)
+            return [each.state for each in others]
+
+    port = free_port()
+    assert asyncio.run(main(port)) == [f"listening on udp://127.0.0.1:{each}" for each in (port + 1, port)]

@@ -1,13 +1,15 @@
 """From captures to recordings, on the captures' own clock."""
 
 import random
+from pathlib import Path
 
 import av
 import pytest
 
-from tests.support import captures, copies, rtp, sound
-from tests.support.recording import DAY, receive, video_flow
+from tests.support import captures, copies, link_frames, rtp, sound
+from tests.support.recording import DAY, receive, receive_file, video_flow
 from tests.support.sound import Heard, has_sound
+from wire.rtsp.messages import interleave
 
 BEEPS = [0.5, 1.5, 2.5, 3.5]
 
@@ -200,3 +202,36 @@ def test_both_tracks_tell_a_stalled_link_from_a_stopped_clock(tmp_path, catches_
     heard = Heard(*record(tmp_path, [delayed(video()), delayed(sound.flow("A-law", 4, BEEPS)), sound.reports()]))
     assert heard.beeps == near(BEEPS if catches_up else [0.5, 6.5, 7.5, 8.5])
     assert heard.silent_seconds == near(0 if catches_up else 5, 0.03)
+
+
+def test_a_capture_of_rtsp_over_tcp_gives_its_sdp_and_its_reports(tmp_path, caplog):
+    body = Path(sound.sdp(tmp_path, "AAC", video_port=0, port=0)).read_bytes()
+    late_video = [(each._replace(arrival=each.arrival + 0.2), target) for each, target in video()]
+    sent = sorted([*late_video, *sound.flow("AAC", 4, BEEPS), *sound.reports()], key=lambda each: each[0].arrival)
+    parts = [(0.0, link_frames.message(b"RTSP/1.0 200 OK", body))]
+    parts += [(each.arrival - DAY + 0.1, interleave(target[1] - 5004, each.payload)) for each, target in sent]
+    records, seq = [], 1
+    for time, data in parts:
+        records.append((time, link_frames.tcp(data, seq)))
+        seq += len(data)
+    receive_file(link_frames.write(tmp_path / "tcp.pcap", records), [tmp_path / "a.mp4"])
+    assert Heard(tmp_path / "a.mp4").beeps == near(BEEPS) and "left out" not in caplog.text
+
+
+@pytest.mark.parametrize("suffix", [".mp4", ".mkv"])
+def test_a_gap_too_long_to_fill_is_skipped_in_the_timestamps(tmp_path, monkeypatch, suffix):
+    monkeypatch.setattr("receiver.outputs.sound_muxer.MAX_SILENCE_SECONDS", 3)
+    first = rtp.send(copies.clip(count=36))
+    again = [each.but(ssrc=9, picture=each.picture + 3000) for each in first]
+    flows = [video_flow(first + again), sound.flow("A-law", 1.2, [0.5]), sound.flow("A-law", 1.2, [0.7], start=100)]
+    heard = Heard(*record(tmp_path, flows, suffixes=[suffix]))
+    assert heard.beeps == near([0.5, 100.7]) and heard.seconds < 10
+
+
+def test_sound_goes_on_while_the_picture_is_away(tmp_path):
+    packets = [
+        each.but(picture=each.picture + 150, timestamp=each.timestamp + 450_000) if each.picture >= 12 else each
+        for each in rtp.send(copies.clip(count=24))
+    ]
+    for path in record(tmp_path, [video_flow(packets), sound.flow("AAC", 5.8, BEEPS)], "AAC", (".mp4", ".mkv")):
+        assert Heard(path).beeps == near(BEEPS, 0.025) and picture_times(path)[12] == near(5.4)
