@@ -50,8 +50,9 @@ def pictures(path):
 
 
 def split(shown):
-    """Where the film begins again."""
-    cut = next((at for at in range(1, len(shown)) if shown[at][1] < shown[at - 1][1]), len(shown))
+    """Where the file's time leaves the film's. Until a keyframe comes, mended pictures have numbers of the old run."""
+    leads = [time - number / RATE for time, number, _ in shown]
+    cut = next((at for at, lead in enumerate(leads) if lead > leads[0] + 0.5), len(shown))
     return shown[:cut], shown[cut:]
 
 
