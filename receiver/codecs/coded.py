@@ -31,6 +31,7 @@ class Carriage(NamedTuple):
     # The time leaves room for these before it, though no loss was counted.
     suspected_pictures: int = 0
     suspected_packets: int = 0
+    missing_by_arrival: int | None = None  # pictures, roughly, where there are no timestamps
     is_regular: bool = False  # the sender has left no such room before
     others_lost: bool = False  # another PID has shown a loss since the picture before
 
@@ -52,7 +53,7 @@ class Unit:
     first_seq: int = 0  # of its packets, unwrapped
     last_seq: int = 0
     carriage: Carriage | None = None
-    sure_bytes: int = 0  # those in its first packet, if it has a `carriage`
+    sure_bytes: int = 0  # with a `carriage`: those in its first packet, and all only if the next unit starts there
 
 
 class CodedSlice(NamedTuple):

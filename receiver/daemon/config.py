@@ -113,6 +113,7 @@ def input_config(chosen: Settings, name: str = DEFAULT_NAME) -> InputConfig:
         payload_types=description.payload_types if description else frozenset(),
         recovery_types=description.recovery_types if description else RecoveryTypes(),
         parameter_sets=description.parameter_sets if description else (),
+        program=settings["program"],
         clock_rate=description.clock_rate if description else CLOCK_RATE,
         orientation_extensions=description.orientation_extensions if description else (),
     )

@@ -144,6 +144,7 @@ STREAM_OPTIONS = (
         "For rtsps://, in place of the system's authorities: sha256:FINGERPRINT, FILE.pem, or any.",
     ),
     Option("stream", "NUMBER", _stream_number, "Which of a capture's video streams to play; see --list-streams."),
+    Option("program", "NUMBER", values.whole(1, 65_535), "Which program of MPEG-TS to play; by default, the first."),
     Option("frames", "N", values.whole(1, 10**12), "Stop after this many frames."),
     Option(
         "report", "FILE", values.path, "Write the incidents and totals, as FILE.html or JSON; - is standard output."

@@ -19,7 +19,7 @@ from receiver.inputs.input import Deliver
 from receiver.inputs.locations import STANDARD_INPUT, FileSource
 from receiver.inputs.sessions import Described
 from receiver.inputs.sniff import CONTAINERS, HEAD_BYTES, FileKind, sniff
-from receiver.inputs.transport_file import transport_datagrams
+from receiver.inputs.transport_file import list_programs, transport_datagrams
 from receiver.sound.captured import CapturedSound
 from wire import rtp
 from wire.annex_b import START_CODE, split_annex_b
@@ -127,6 +127,8 @@ class MediaFile:
                 self.capture = CapturedVideo(CaptureReader(self._file), description, stream_number)
             elif kind not in (FileKind.ANNEX_B, FileKind.MPEG_TS):
                 raise _refusal(source, kind)
+            elif kind is FileKind.MPEG_TS and stream_number:
+                raise InputError(f"{source} is {kind}: choose among its programs with --program, not --stream")
             on_error.pop_all()
         self.kind = kind
         status = os.fstat(self._raw.fileno())
@@ -175,6 +177,12 @@ class MediaFile:
             self._deliver(datagram, False)
             yield
         sound.finish()
+
+    def list_programs(self) -> list[str]:
+        """Empty unless it is MPEG-TS."""
+        if self.kind is not FileKind.MPEG_TS:
+            return []
+        return list_programs(self._until_fault(transport_datagrams(self._file)))
 
     def _until_fault(self, items: Iterator[Item]) -> Iterator[Item]:
         try:

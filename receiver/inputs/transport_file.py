@@ -6,6 +6,7 @@ import io
 from collections.abc import Iterator
 
 from wire.datagram import Datagram
+from wire.mpegts.demultiplexer import Demultiplexer
 from wire.mpegts.framing import USUAL_PACKETS, Framer
 
 _READ_BYTES = 256 << 10
@@ -26,3 +27,13 @@ def transport_datagrams(file: io.BufferedIOBase) -> Iterator[Datagram]:
         packets = []
     if packets:
         yield Datagram(b"".join(packets), 0.0)
+
+
+def list_programs(datagrams: Iterator[Datagram]) -> list[str]:
+    """A line for each, by the first tables."""
+    demultiplexer = Demultiplexer()
+    for datagram in datagrams:
+        demultiplexer.push(datagram.payload)
+        if demultiplexer.programs.is_complete:
+            break
+    return [f"program {each.number}: {', '.join(map(str, each.streams))}" for each in demultiplexer.programs.maps]

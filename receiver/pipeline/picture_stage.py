@@ -107,7 +107,7 @@ class PictureStage:
     def _push_units(self, units: list[Unit]) -> list[Picture]:
         pictures = []
         for unit in units:
-            if (codec := self._codec_of(unit.data)) is not self.codec:
+            if unit.data and (codec := self._codec_of(unit.data)) is not self.codec:
                 pictures += self._change_codec(codec)
                 unit.restarts = unit.carriage is not None
             self.assembler.push_unit(unit)

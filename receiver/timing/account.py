@@ -170,7 +170,9 @@ class Account:
         interval = self._interval or Interval()
         packets = self._packets
         if coded.timestamp is None and header and not header.allows_gaps:
-            return Evidence(packets=packets + _UNKNOWN_LOSS, by_size=header.frame_num_gap, header=header)
+            by_arrival = coded.carriage.missing_by_arrival if coded.carriage else None
+            roughly = header.frame_num_gap if by_arrival is None else by_arrival
+            return Evidence(packets=packets + _UNKNOWN_LOSS, by_size=roughly, header=header)
         usual = habits.usual_packets
         of_whole_pictures = packets - self._cut_pictures(coded) * usual / 2
         return Evidence(

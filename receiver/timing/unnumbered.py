@@ -19,12 +19,19 @@ from receiver.codecs.codec import Header
 from receiver.codecs.coded import Carriage, CodedPicture
 from receiver.timing.picture import Picture
 from wire import rtp
+from wire.mpegts.demultiplexer import COUNTER_MODULUS
 
 _SETTLED = 3  # steps in a row in which the order count kept pace with the timestamps
-_WINDOW = 64  # arrivals
+_WINDOW = 64  # pictures
 _LEAST_ARRIVALS = 8
 _ARRIVAL_SLACK = 2  # pictures, and a tenth of the gap
 _USUAL_RATES = (5, 6, 8, 10, 12, 15, 20, 24, 25, 30, 48, 50, 60, 90, 100, 120)
+
+
+def _shows_gap(header: Header) -> bool:
+    return bool(
+        header.reference_set.missing if header.reference_set else header.frame_num_gap and not header.allows_gaps
+    )
 
 
 class Unnumbered:
@@ -32,6 +39,7 @@ class Unnumbered:
         self._anchor: tuple[int, int] | None = None  # the order count and timestamp of the last picture that had both
         self._ticks_per_order = 0.0
         self._in_step = 0
+        self._orders: deque[int] = deque(maxlen=_WINDOW)  # since the count was last reset
         self._is_reordered = False
         self._since_keyframe = 0
         self._group = 0  # pictures from the last keyframe but one to the last
@@ -41,6 +49,7 @@ class Unnumbered:
     def copy(self) -> Unnumbered:
         twin = copy.copy(self)
         twin._arrivals = self._arrivals.copy()
+        twin._orders = self._orders.copy()
         return twin
 
     def complete(self, coded: CodedPicture, peek: Callable[[CodedPicture], Header | None]) -> None:
@@ -52,6 +61,10 @@ class Unnumbered:
             self._restamp(coded, peek(coded))
         if coded.timestamp is None:
             carriage = self._suspect_by_arrival(coded, carriage)
+        elif coded.needs_proof and self._anchor and coded.timestamp == self._anchor[1] and not coded.lost_before:
+            # Its slices may have come to lie in another picture's PES packet.
+            coded.lost_before = COUNTER_MODULUS if (header := peek(coded)) and _shows_gap(header) else 0
+            return
         if carriage.suspected_pictures and not coded.lost_before:
             if self._is_confirmed(coded, carriage, peek(coded)):
                 coded.lost_before = carriage.suspected_packets
@@ -88,6 +101,8 @@ class Unnumbered:
     def _suspect_by_arrival(self, coded: CodedPicture, carriage: Carriage) -> Carriage:
         interval = self._interval
         skipped = round((coded.arrival - self._arrivals[-1]) / interval) - 1 if interval else 0
+        if self.rate:
+            coded.carriage = carriage = carriage._replace(missing_by_arrival=max(skipped, 0))
         self._arrivals.append(coded.arrival)
         if skipped <= _ARRIVAL_SLACK:
             return carriage
@@ -96,7 +111,7 @@ class Unnumbered:
     def _is_confirmed(self, coded: CodedPicture, carriage: Carriage, header: Header | None) -> bool:
         if header is None or carriage.others_lost:
             return True
-        if header.reference_set.missing if header.reference_set else header.frame_num_gap and not header.allows_gaps:
+        if _shows_gap(header) or (header.order in self._orders and not header.resets_order):
             return True
         if not carriage.is_regular or header.is_keyframe:
             return False
@@ -114,6 +129,9 @@ class Unnumbered:
         if header is None:
             return
         self._is_reordered |= header.is_bidirectional and picture.format.may_reorder
+        if header.resets_order:
+            self._orders.clear()
+        self._orders.append(header.order)
         if header.is_keyframe:
             self._group = self._since_keyframe if self._anchor or self._arrivals else 0
             self._since_keyframe = 0

@@ -62,7 +62,10 @@ def _list_streams(config: configuration.Config) -> None:
                 for warning in file.warnings():
                     log.warning("%s", warning)
                 return
-    raise InputError(f"--list-streams needs a capture, and {stream.source} is not one")
+            if programs := file.list_programs():
+                click.echo("\n".join(programs))
+                return
+    raise InputError(f"--list-streams needs a capture or MPEG-TS with programs, and {stream.source} is not one")
 
 
 def _check(config: configuration.Config) -> None:

@@ -49,3 +49,21 @@ def pcap(records):
 def write(path, records):
     path.write_bytes(pcap(records))
     return path
+
+
+def gtp_u(frame, flags=0x30, more=b""):
+    header = struct.pack("!BBHI", flags, 255, len(more) + len(frame) - 14, 7)
+    return udp(header + more + frame[14:], ("198.51.100.1", 2152), ("198.51.100.2", 2152))
+
+
+def tzsp(frame):
+    return udp(b"\1\0\0\1" + b"\0\x0a\1\x05\1" + frame, ("198.51.100.1", 40_000), ("198.51.100.2", 37_008))
+
+
+TUNNELS = {
+    "GTP-U": gtp_u,
+    "GTP-U with a sequence number": lambda frame: gtp_u(frame, 0x32, b"\0\7\0\0"),
+    "GTP-U of 5G": lambda frame: gtp_u(frame, 0x34, b"\0\0\0\x85\1\0\x09\0"),
+    "TZSP": tzsp,
+    "GTP-U in TZSP": lambda frame: tzsp(gtp_u(frame)),
+}

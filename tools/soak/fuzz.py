@@ -12,7 +12,7 @@ from receiver.sandbox.messages import REPLY_BYTES, Reply, Status
 from receiver.settings import PipelineSettings, Repair
 from receiver.stats import Stats
 from tests.support import captures, h264, h265, rtp
-from tools.soak import fuzz_sound, recovery
+from tools.soak import fuzz_sound, recovery, wrappings
 from wire import rtcp, sdp
 from wire.bits import escape
 from wire.capture.reader import CaptureReader
@@ -72,6 +72,18 @@ def rtp_packets(chance):
 
 def recovery_packets(chance):
     return recovery.packets(chance, mutated)
+
+
+def transport_streams(chance):
+    return wrappings.transport_streams(chance, mutated)
+
+
+def bare_annex_b(chance):
+    return wrappings.bare_annex_b(chance, mutated)
+
+
+def capture_wrappings(chance):
+    return wrappings.capture_wrappings(chance, mutated)
 
 
 def _each(seeds, parse, chance, reach=None):
@@ -202,6 +214,9 @@ TARGETS = {
     rtcp_packets: 0.15,
     sdp_files: 0.1,
     capture_files: 0.1,
+    capture_wrappings: 0.02,
+    transport_streams: 0.15,
+    bare_annex_b: 0.1,
     h264_headers: 0.15,
     h264_slices: 0.15,
     h265_headers: 0.15,

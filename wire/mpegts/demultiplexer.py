@@ -2,7 +2,7 @@
 
 Rules:
 - The continuity counter gives the number of lost packets only modulo 16. Where the carrier has told of a loss, the
-  count is the most that fits into that, even if the counter seems to go on.
+  count is the most that fits into that, even if the counter seems to go on. Lost sync is a loss too.
 - A packet with the transport error bit is a lost one, of any PID.
 - A packet that repeats the one before, counter and payload, is dropped. With another payload, 15 were lost.
 - A jump of the counter is no loss if the discontinuity indicator announces it, at the start of a PES packet.
@@ -74,6 +74,7 @@ class Demultiplexer:
         self._taken: dict[int, ElementaryStream] = {}
         self._continuity: dict[int, _Continuity] = {}  # by PID, of which there are 8,192
         self._missing = 0  # the most packets that are known to have been lost so far, of all PIDs
+        self._broken: frozenset[int] = frozenset()  # the PIDs that have had no packet since sync was lost
         self._most_packets = USUAL_PACKETS  # in a datagram
         self._early: deque[tuple[bytes, int]] = deque(maxlen=MAX_EARLY_PACKETS)
 
@@ -89,7 +90,10 @@ class Demultiplexer:
         if lost_datagrams:
             self._framer.interrupt()
             self._missing += lost_datagrams * self._most_packets
+        breaks = self._framer.breaks
         packets = self._framer.push(data)
+        if self._framer.breaks != breaks:
+            self._broken = frozenset(self._taken)
         self._most_packets = max(self._most_packets, len(packets))
         pieces: list[Piece] = []
         for packet in packets:
@@ -153,7 +157,7 @@ class Demultiplexer:
         starts = bool(packet[1] & _UNIT_START)
         skipped = (counter - last.counter - 1) % COUNTER_MODULUS if last else 0
         room = missing - last.missing if last else 0
-        if start == 4 and not skipped and not room:
+        if start == 4 and not skipped and not room and not self._broken:
             return Piece(stream, payload, starts)
 
         flags = packet[5] if start > 5 else 0
@@ -162,6 +166,10 @@ class Demultiplexer:
         lost = 0 if is_announced else skipped
         if is_bounded:
             lost = room if is_announced else room - (room - skipped) % COUNTER_MODULUS
+        if stream.pid in self._broken:
+            self._broken -= {stream.pid}
+            lost = lost or COUNTER_MODULUS
+            is_bounded = False
         return Piece(
             stream=stream,
             data=payload,

@@ -59,6 +59,7 @@ class Framer:
     """Datagrams need not hold whole packets: FFmpeg's have 1,472 bytes unless it is told otherwise."""
 
     def __init__(self) -> None:
+        self.breaks = 0  # times that sync was lost, so that bytes must be missing
         self._rest = b""  # less than `_LEAST_SYNCS` packets
         self._stride = 0  # 0 while sync is lost; otherwise the next sync byte is at `_offset` in `_rest` and beyond
         self._offset = 0
@@ -72,6 +73,7 @@ class Framer:
             self.interrupt()
             return [data[at : at + PACKET_BYTES] for at in range(framing.offset, len(data), framing.stride)]
         if self._stride and not self._goes_on(data):
+            self.breaks += 1
             self.interrupt()  # bytes are missing, so the packet that was begun has another's end
         return self._split(self._rest + data)
 
@@ -96,6 +98,7 @@ class Framer:
                 packets.append(data[at : at + PACKET_BYTES])
                 at = following
             else:
+                self.breaks += 1
                 self._stride = 0
                 at += 1
         self._rest = data[at:]

@@ -55,6 +55,9 @@ class ElementaryStream(NamedTuple):
     stream_type: int
     descriptors: tuple[tuple[int, bytes], ...] = ()  # tag and body
 
+    def __str__(self) -> str:
+        return f"{self.video or self.audio or f'stream type {self.stream_type:#04x}'} on PID {self.pid}"
+
     @property
     def registration(self) -> bytes:
         return next((body[:4] for tag, body in self.descriptors if tag == _REGISTRATION), b"")

@@ -47,7 +47,10 @@ class ByteStream:
         if packet.damage:
             return self._cut()
         data = packet.payload
-        units = self._cut() if self._was_short and self._shows_loss(begins_unit(data)) else []
+        begins = begins_unit(data)
+        units = self._cut() if self._was_short and self._shows_loss(begins) else []
+        if begins:
+            units += self.flush()
         self._splitter.add(data, packet.seq, packet.arrival)
         self._was_short = len(data) < self._full_bytes
         self._full_bytes = max(self._full_bytes, len(data))

@@ -101,12 +101,14 @@ class Splitter:
             if data := part.rstrip(b"\0"):
                 first = bisect.bisect_right(self._offsets, start) - 1
                 last = bisect.bisect_right(self._offsets, start + len(data) - 1) - 1
+                first_end = self._offsets[first + 1] if first + 1 < len(self._offsets) else len(self._data)
+                is_enclosed = start + len(part) + len(START_CODE) <= first_end
                 unit = Unit(
                     data=data,
                     arrival=self._arrivals[first],
                     first_seq=self._positions[first],
                     last_seq=self._positions[last],
-                    sure_bytes=self._offsets[first + 1] - start if last > first else len(data),
+                    sure_bytes=len(data) if is_enclosed else min(first_end - start, len(data) - 1),
                 )
                 units.append(unit)
             start += len(part) + len(START_CODE)

@@ -70,6 +70,7 @@ class TransportStream:
         self._other_gaps = 0
         self._usual_packets = 1.0
         self._heard = 0.0
+        self._position = 0  # of the latest packet
         self._units: list[Unit] = []
 
     def copy(self) -> Self:
@@ -142,6 +143,7 @@ class TransportStream:
             if piece.lost or self._pes.is_stuffed or self._pes.is_closed:
                 self._go_on_oddly(piece)
         current = self._pes
+        self._position = position
         current.packets += 1
         current.received_bytes += len(data)
         current.is_stuffed = piece.is_stuffed or data.endswith(b"\0\0\0\0")
@@ -290,6 +292,9 @@ class TransportStream:
             units = self._drop_headless()
         elif not step.skipped and not self._had_ended:
             units = self._drop_headless(keep_from=0)
+            if self._lost and not step.most_skipped:  # the gap is this picture's alone
+                units.append(Unit(b"", lost_before=self._lost, first_seq=self._position, last_seq=self._position))
+                self._lost = 0
         else:
             is_sure = self._had_ended and step.skipped <= 1
             units = self._drop_headless(keep_from=0 if is_sure else self._last_run if is_next else None)

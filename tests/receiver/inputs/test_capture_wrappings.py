@@ -1,7 +1,6 @@
 """Captures whose video is inside something else, or is described by their own signalling."""
 
 import random
-import struct
 import subprocess
 
 import pytest
@@ -12,7 +11,7 @@ from receiver.inputs.media_file import MediaFile
 from tests.support import captures, h265, rtp, transport
 from tests.support import link_frames as links
 from tests.support.captures import SENDER, TARGET
-from tests.support.link_frames import CLIENT
+from tests.support.link_frames import CLIENT, TUNNELS
 from tests.support.peers import program, shared
 from wire import sdp
 from wire.capture.reader import CaptureReader
@@ -132,24 +131,6 @@ def test_the_captures_sdp_names_video_that_cannot_be_played(tmp_path):
     body = b"v=0\r\nm=video 0 RTP/AVP 96\r\na=rtpmap:96 MP4V-ES/90000\r\n"
     with pytest.raises(InputError, match="MP4V-ES"):
         read(links.write(tmp_path / "a.pcap", rtsp_exchange(body, 5004)))
-
-
-def gtp_u(frame, flags=0x30, more=b""):
-    header = struct.pack("!BBHI", flags, 255, len(more) + len(frame) - 14, 7)
-    return links.udp(header + more + frame[14:], ("198.51.100.1", 2152), ("198.51.100.2", 2152))
-
-
-def tzsp(frame):
-    return links.udp(b"\1\0\0\1" + b"\0\x0a\1\x05\1" + frame, ("198.51.100.1", 40_000), ("198.51.100.2", 37_008))
-
-
-TUNNELS = {
-    "GTP-U": gtp_u,
-    "GTP-U with a sequence number": lambda frame: gtp_u(frame, 0x32, b"\0\7\0\0"),
-    "GTP-U of 5G": lambda frame: gtp_u(frame, 0x34, b"\0\0\0\x85\1\0\x09\0"),
-    "TZSP": tzsp,
-    "GTP-U in TZSP": lambda frame: tzsp(gtp_u(frame)),
-}
 
 
 @pytest.mark.parametrize("tunnel", TUNNELS)
