@@ -44,7 +44,7 @@ class Tile {
     const figures = [`${percent(recent.loss)} loss`, bitrate(recent.bitrate), `${Math.round(recent.frame_rate)} fps`];
     this.#hasPicture = Boolean(stream.picture);
     this.#showState(label, tone, {
-      notice: noVideo(stream),
+      notice: noVideo(stream) || (this.#shownAt === null ? "Fetching a picture" : ""),
       age: hasVideo(stream) && age >= OLD_SECONDS ? `${duration(age)} ago` : "",
       summary: recent.loss === null ? "" : `${capitalized(lastSeconds(recent))}: ${figures.map(unbroken).join(", ")}`,
       reasons: sentences(stream.reasons),

@@ -13,6 +13,7 @@ const PANEL_TONES = ["var(--warn)", "var(--damaged)", "var(--good)"];
 const STUCK_SECONDS = 3;
 const STUCK_FRAMES = 4;
 const OLD_SNAPSHOT_SECONDS = 2;
+const SNAPSHOT_TIMEOUT_MS = 15000;
 
 export class Viewer {
   #player = new Player((image, width, height) => this.#draw(image, width, height));
@@ -152,7 +153,8 @@ export class Viewer {
     setText(result, "Saving…");
     try {
       if (this.#name === null) throw new Error("the receiver does not answer");
-      const response = await request(streamUrl(this.#name, "snapshot.jpg", $("overlay").checked));
+      const signal = AbortSignal.timeout(SNAPSHOT_TIMEOUT_MS);
+      const response = await request(streamUrl(this.#name, "snapshot.jpg", $("overlay").checked), { signal });
       const download = decodeURIComponent(/filename\*=UTF-8''(.+)/.exec(response.headers.get("Content-Disposition"))[1]);
       const age = Number(response.headers.get("Picture-Age"));
       const href = URL.createObjectURL(await response.blob());
