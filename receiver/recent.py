@@ -20,12 +20,12 @@ DEGRADED_DAMAGE = 0.2
 
 _EXPECTED = ("intact", "damaged", "repaired", "lost", "late")  # the states of the packets that the sender sent
 _MADE_UP = (FrameState.CONCEALED, FrameState.LOST, FrameState.FROZEN)
-_SHED_WORDS = {
-    "repair": "bit repair",
-    "concealment": "the best concealment",
-    "frames": "frames",
+_SHED_WORDS = {  # the gravest first
     "pictures": "the decoding of pictures",
+    "frames": "frames",
+    "concealment": "the best concealment",
     "healing": "healing",
+    "repair": "bit repair",
 }
 
 _Key = TypeVar("_Key")
@@ -82,18 +82,26 @@ class Recent:
 
     @property
     def faults(self) -> list[str]:
-        """Why the stream is degraded, in a few words each. Empty if it is not."""
-        shares = (
-            (self.loss, DEGRADED_PACKETS, "of packets are lost or late"),
-            (self.damaged, DEGRADED_PACKETS, "of packets are damaged"),
-            (self.concealed, DEGRADED_FRAMES, "of frames are concealed, lost or frozen"),
-        )
-        faults = [f"{percent(share)} {words}" for share, least, words in shares if share and share >= least]
-        if (damage := self.frame_damage) and damage >= DEGRADED_DAMAGE:
-            faults.append(f"the picture shows damage, estimated at {damage:.2f} of 1")
-        if left_out := [_SHED_WORDS.get(work, work) for work, count in self.shed.items() if count]:
-            faults.append(f"the receiver is overloaded, and sheds {', '.join(left_out)}")
-        return faults
+        """Why the stream is degraded, in a few words each; empty if it is not. Effects are told only without causes."""
+        return self._causes() or self._effects()
+
+    def _causes(self) -> list[str]:
+        causes = []
+        if gravest := next((words for work, words in _SHED_WORDS.items() if self.shed.get(work)), None):
+            causes.append(f"the receiver is overloaded, and sheds {gravest}")
+        if self.loss and self.loss >= DEGRADED_PACKETS:
+            causes.append(f"{percent(self.loss)} of packets are lost or late")
+        if self.damaged and self.damaged >= DEGRADED_PACKETS:
+            causes.append(f"{percent(self.damaged)} of packets are damaged")
+        return causes
+
+    def _effects(self) -> list[str]:
+        effects = []
+        if self.concealed and self.concealed >= DEGRADED_FRAMES:
+            effects.append(f"{percent(self.concealed)} of frames are concealed, lost or frozen")
+        if self.frame_damage and self.frame_damage >= DEGRADED_DAMAGE:
+            effects.append(f"the picture shows damage, estimated at {self.frame_damage:.2f} of 1")
+        return effects
 
 
 class _Sample(NamedTuple):

@@ -2,7 +2,7 @@ import pytest
 
 from receiver.frame import FrameState
 from receiver.recent import STEP_SECONDS, WINDOW_SECONDS, RecentStats
-from receiver.stats import Stats
+from receiver.stats import SHED_WORK, Stats
 
 
 def run(stats, recent, start, seconds, lost=0):
@@ -54,14 +54,19 @@ def test_damage_concealment_and_shedding_are_faults_but_repair_is_none():
     stats.packets["repaired"] = 98
     stats.frames[FrameState.REPAIRED] = 9
     assert recent.update(1).faults == []
-    stats.packets["damaged"] = 2
     stats.frames[FrameState.CONCEALED] = 1
+    assert recent.update(2).faults == ["10% of frames are concealed, lost or frozen"]
+    stats.packets["damaged"] = 2
     stats.shed["frames"] = stats.shed["repair"] = 1
-    assert recent.update(2).faults == [
-        "2.0% of packets are damaged",
-        "10% of frames are concealed, lost or frozen",
-        "the receiver is overloaded, and sheds bit repair, frames",
-    ]
+    assert recent.update(3).faults == ["the receiver is overloaded, and sheds frames", "2.0% of packets are damaged"]
+
+
+@pytest.mark.parametrize("work", SHED_WORK)
+def test_any_shed_work_is_a_fault(work):
+    stats = Stats()
+    recent = RecentStats(stats, 0)
+    stats.shed[work] = 1
+    assert "overloaded" in recent.update(1).faults[0]
 
 
 def test_damage_that_outlasts_its_loss_is_a_fault():

@@ -99,7 +99,7 @@ export class Viewer {
       return { label, tone, notice: words.noVideo(stream), details: words.sentences(stream.reasons) };
     }
     if (problem) return { label: "Not playing", tone: "down", notice: "Not playing", details: words.sentences([problem]) };
-    if (!transport) return { label: "Connecting", tone: "waiting" };
+    if (!transport) return { label: "Connecting", tone: "waiting", notice: "Connecting" };
     const waited = (performance.now() - this.#expectedSince) / 1000;
     if (waited > Math.max(STUCK_SECONDS, STUCK_FRAMES / stream.picture.rate)) {
       this.#player.noteStuck(1000 * waited);
