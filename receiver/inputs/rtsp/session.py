@@ -174,8 +174,9 @@ class Session:
             readings.append(self._track_url)
         reply, self._url = await self._request_at_any("PLAY", readings, {"Range": "npt=0.000-"})
         first_seqs = re.findall(r"\bseq=([0-9]{1,5})\b", accepted("PLAY", reply).get("rtp-info"))
-        if len(first_seqs) == len(self.tracks):  # the tracks' URLs there are too often wrong to go by
-            self.tracks[0].ssrc_filter.announce(int(first_seqs[0]))
+        # The tracks' URLs there are too often wrong to go by. A camera that does not know the number gives 0.
+        is_clear = len(first_seqs) == len(self.tracks) and int(first_seqs[0]) > 0
+        self.tracks[0].ssrc_filter.announce(int(first_seqs[0]) if is_clear else None)
         self.is_playing = True
         self._habits.failures_with_sound = 0
 

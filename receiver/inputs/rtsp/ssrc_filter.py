@@ -6,7 +6,7 @@ connection gets its socket's number. SETUP's reply names our SSRC, but other cam
 - Until the named SSRC comes, others are held for a short time. If it does not come, they are played.
 - Once it has come, the sources that ran beside it are dropped for good.
 - A source that begins after ours has stopped is ours under a new name.
-- If SETUP names none, ours is the source that begins at the sequence number in PLAY's RTP-Info.
+- If SETUP names none, the same goes for the source that begins at about the sequence number in PLAY's RTP-Info.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 HOLD_SECONDS = 1.0
 MAX_HELD_BYTES = 4 << 20
 MAX_SOURCES = 16
+MAX_SEQ_ERROR = 32  # a live stream goes on while the reply to PLAY is made
 
 
 class SsrcFilter:
@@ -40,7 +41,7 @@ class SsrcFilter:
         self._announced_seq: int | None = None
         self._first_seqs: dict[bytes, int] = {}  # of the sources that came since our latest packet
         self._foreign: deque[bytes] = deque(maxlen=MAX_SOURCES)
-        self._is_holding = holds and bool(named)
+        self._is_holding = holds
         self._held: list[Datagram] = []
         self._held_bytes = 0
 
@@ -59,17 +60,25 @@ class SsrcFilter:
         elif ssrc not in self._foreign:
             self._push_unknown(datagram, ssrc)
 
-    def announce(self, first_seq: int) -> None:
-        if not self._named:
-            self._announced_seq = first_seq
-            self._choose_announced()
+    def announce(self, first_seq: int | None) -> None:
+        """What the reply to PLAY says."""
+        if self._named:
+            return
+        self._announced_seq = first_seq
+        if first_seq is None:
+            self._stop_holding()
+        self._choose_announced()
 
     def advance(self, now: float) -> None:
         if self._held and now - self._held[0].arrival >= HOLD_SECONDS:
             self.is_misnamed = True
-            self._is_holding = False
-            held, self._held = self._held, []
-            for datagram in held:
+            self._stop_holding()
+
+    def _stop_holding(self) -> None:
+        self._is_holding = False
+        held, self._held = self._held, []
+        for datagram in held:
+            if datagram.payload[8:12] not in self._foreign:
                 self._deliver(datagram)
 
     def _push_unknown(self, datagram: Datagram, ssrc: bytes) -> None:
@@ -84,9 +93,12 @@ class SsrcFilter:
             self._deliver(datagram)
 
     def _choose_announced(self) -> None:
-        matching = [ssrc for ssrc, seq in self._first_seqs.items() if seq == self._announced_seq]
-        if matching and self._ours is None:
-            self._choose(matching[0])
+        if self._ours is not None or self._announced_seq is None:
+            return
+        for ssrc, seq in self._first_seqs.items():
+            if abs(rtp.signed_distance(seq, self._announced_seq, rtp.SEQUENCE_MODULUS)) <= MAX_SEQ_ERROR:
+                self._choose(ssrc)
+                return
 
     def _choose(self, ssrc: bytes) -> None:
         others = [other for other in self._first_seqs if other != ssrc]
@@ -96,5 +108,4 @@ class SsrcFilter:
         self._first_seqs.clear()
         self._ours = ssrc
         self.is_misnamed = False
-        self._is_holding = False
-        self._held.clear()
+        self._stop_holding()

@@ -51,8 +51,11 @@ class Track:
         return "RTP/AVP;unicast;client_port=" + "-".join(str(sock.getsockname()[1]) for sock in self._sockets)
 
     def start(self, agreed: Transport, payload_types: frozenset[int], waits_for_ssrc: bool) -> None:
-        self.ssrc_filter = SsrcFilter(agreed.ssrcs, payload_types, waits_for_ssrc, self._on_rtp)
-        if agreed.is_interleaved or not self._sockets:
+        is_interleaved = agreed.is_interleaved or not self._sockets
+        # Our UDP ports are new, so another session is unlikely there, and not worth a delay on RTP-Info's word.
+        holds = waits_for_ssrc and (is_interleaved or bool(agreed.ssrcs))
+        self.ssrc_filter = SsrcFilter(agreed.ssrcs, payload_types, holds, self._on_rtp)
+        if is_interleaved:
             self.channels = agreed.channels or self._wanted_channels
             return
         self._senders = {self._server[0], agreed.source}

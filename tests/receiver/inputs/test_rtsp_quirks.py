@@ -213,11 +213,12 @@ def test_a_flood_leaves_the_event_loop_its_turns():
         asyncio.get_running_loop().call_soon(count_turn)
 
     frame, counts = interleave(4, packet(0) + bytes(100)), []
-    camera = Camera(on_play=lambda: (camera.writer.write(frame * 10_000), camera.writer.close(), count_turn()))
+    camera = Camera(on_play=lambda: (camera.writer.write(frame * 10_000), count_turn()))
+    camera.transport_suffix = f";ssrc={SSRC:08X}"  # so that no packet is held
     camera.watch(lambda: len(camera.packets) >= 10_000)
     most_in_a_turn = max(later - earlier for earlier, later in itertools.pairwise(counts))
     assert 0 < most_in_a_turn <= 2 * (connection.BATCH_BYTES // len(frame) + 1)
-    assert camera.packets[:10_000] == [frame[4:]] * 10_000
+    assert camera.packets == [frame[4:]] * 10_000
 
 
 # Replies and redirects
@@ -332,14 +333,10 @@ def test_only_the_named_ssrc_is_played(named):
 
 
 def test_rtp_info_tells_the_source_if_setup_does_not():
-    camera = sending([packet(50, 77), packet(7)])
+    camera = sending([packet(5000, 77), packet(9), packet(5001, 77), packet(10)])
     camera.quirk = lambda request: request.startswith("PLAY") and "200 OK\r\nRTP-Info: url=x;seq=7;rtptime=0"
-    camera.watch(
-        lambda: camera.reports and packet(7) in camera.packets,
-        doing(lambda: camera.send(packet(51, 77)), lambda: camera.send(packet(8))),
-        lambda: packet(8) in camera.packets,
-    )
-    assert packet(51, 77) not in camera.packets
+    camera.watch(lambda: packet(10) in camera.packets)
+    assert camera.packets == [packet(9), packet(10)]
 
 
 def test_a_wrongly_named_ssrc_loses_nothing_and_is_waited_for_once(monkeypatch):
