@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import binascii
-import codecs
 import ipaddress
 import re
 from collections.abc import Sequence
@@ -12,9 +11,11 @@ from dataclasses import dataclass, field, replace
 
 from wire import orientation, rtp, tag
 from wire.codecs import H264, H265
-from wire.errors import InputError, MalformedError, UnsupportedError
+from wire.errors import MalformedError, UnsupportedError
 from wire.h265 import nal as h265
-from wire.sound.payloads import SoundDescription, read_type
+from wire.sdp_sections import MEDIA, NUMBER, Section, format_parameters, read_lines, read_sections
+from wire.sound.description import read_sound
+from wire.sound.payloads import SoundDescription
 
 MAX_BYTES = 256 << 10  # a browser's offer, the longest kind, has about 10 KiB
 MAX_PARAMETER_SETS = 32 + 256  # as many as there are ids
@@ -25,10 +26,6 @@ _MPEG_TS_PAYLOAD_TYPE = 33
 _H264_NAMES = ("H264", "H.264")
 _H265_NAMES = ("H265", "H.265", "HEVC")
 _H265_SPROPS = {h265.VPS: "sprop-vps", h265.SPS: "sprop-sps", h265.PPS: "sprop-pps"}
-_LINE = re.compile(r"([a-z])\s*=\s*(.*)", re.IGNORECASE)
-_MEDIA = re.compile(r"(\S+)\s+([0-9]{1,9})(?:/[0-9]+)?\s+(\S+)(.*)")
-_SOURCE_FMTP = re.compile(r"[0-9]+\s+fmtp:(.*)", re.IGNORECASE)
-_NUMBER = re.compile(r"[0-9]{1,5}")
 
 
 @dataclass(frozen=True)
@@ -60,73 +57,9 @@ class VideoDescription:
     warnings: tuple[str, ...] = field(default=(), compare=False)
 
 
-@dataclass
-class _Section:
-    media: str = ""
-    host: str | None = None
-    attributes: list[tuple[str, str]] = field(default_factory=list)
-
-    def values(self, name: str) -> list[str]:
-        return [value for key, value in self.attributes if key == name]
-
-    def first(self, name: str) -> str | None:
-        return next(iter(self.values(name)), None)
-
-    @property
-    def rtcp_port(self) -> int | None:
-        number = _NUMBER.match(self.first("rtcp") or "")
-        return int(number[0]) if number and int(number[0]) <= 0xFFFF else None
-
-    def by_payload_type(self, name: str) -> dict[int, str]:
-        found: dict[int, str] = {}
-        for value in self.values(name):
-            if number := _NUMBER.match(value):
-                key, rest = int(number[0]), value[number.end() :].strip()
-                found[key] = f"{found[key]};{rest}" if key in found else rest
-        return found
-
-
-def _text(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):  # what PowerShell's `>` writes
-        return data.decode("utf-16", "replace")
-    if len(data) > 3 and data[0] and data[2] and not (data[1] or data[3]):
-        return data.decode("utf-16-le", "replace")
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.removeprefix(codecs.BOM_UTF8).decode("latin-1")
-
-
-def _lines(data: bytes) -> list[tuple[str, str]]:
-    text = _text(data).translate({0xFEFF: None, 0x200B: None, 0: None, 0x1A: None})
-    matches = (_LINE.fullmatch(line.strip()) for line in re.split(r"[\r\n]+", text))
-    return [(match[1].lower(), match[2]) for match in matches if match]
-
-
 def is_sdp(head: bytes) -> bool:
-    lines = _lines(head)
-    return ("v", "0") in lines or any(kind == "m" and _MEDIA.match(value) for kind, value in lines)
-
-
-def _sections(data: bytes) -> list[_Section]:
-    """The session's own lines, then a section for each medium."""
-    sections = [_Section()]
-    for kind, value in _lines(data):
-        if kind == "m":
-            sections.append(_Section(value))
-        elif kind == "c" and len(words := value.split()) >= 3:
-            sections[-1].host = words[2].partition("/")[0].strip("[]")
-        elif kind == "a":
-            name, _, rest = (part.strip() for part in value.partition(":"))
-            if name.lower() == "ssrc" and (fmtp := _SOURCE_FMTP.match(rest)):  # may hold the sets (RFC 6184, 8.2.1)
-                name, rest = "fmtp", fmtp[1]
-            sections[-1].attributes.append((name.lower(), rest))
-    return sections
-
-
-def _format_parameters(fmtp: str) -> dict[str, str]:
-    pairs = re.findall(r"([\w-]{1,64})\s*=\s*((?:[^;\s,]|\s*,\s*)*)", fmtp)
-    return {name.lower(): value.strip("\"'") for name, value in pairs}
+    lines = read_lines(head)
+    return ("v", "0") in lines or any(kind == "m" and MEDIA.match(value) for kind, value in lines)
 
 
 def _is_h264_set(nal: bytes) -> bool:
@@ -159,8 +92,8 @@ def _recovery_types(names: dict[int, str], formats: dict[int, str]) -> RecoveryT
     def named(name: str) -> frozenset[int]:
         return frozenset(number for number in names if names[number] == name and number < 128)
 
-    apts = {number: _format_parameters(formats.get(number, "")).get("apt", "") for number in named("RTX")}
-    resent = {number: int(apt) for number, apt in apts.items() if _NUMBER.fullmatch(apt) and int(apt) < 128}
+    apts = {number: format_parameters(formats.get(number, "")).get("apt", "") for number in named("RTX")}
+    resent = {number: int(apt) for number, apt in apts.items() if NUMBER.fullmatch(apt) and int(apt) < 128}
     return RecoveryTypes(rtx=frozenset(resent.items()), red=named("RED"), ulpfec=named("ULPFEC"))
 
 
@@ -169,13 +102,13 @@ def _clock_rate(rtpmap: str) -> int:
     return int(stated[1]) if stated else rtp.CLOCK_RATE
 
 
-def _read_video(session: _Section, section: _Section, needed_names: Sequence[str]) -> VideoDescription:
-    if not (media := _MEDIA.match(section.media)) or int(media[2]) > 0xFFFF:
+def _read_video(session: Section, section: Section, needed_names: Sequence[str]) -> VideoDescription:
+    if not (media := MEDIA.match(section.media)) or int(media[2]) > 0xFFFF:
         raise MalformedError(f"the SDP line 'm={section.media[:60]}' should be like 'm=video 5004 RTP/AVP 96'")
     if "SAVP" in media[3].upper():
         raise UnsupportedError("the SDP describes SRTP, which is not supported")
     names = {key: value.partition("/")[0].strip().upper() for key, value in section.by_payload_type("rtpmap").items()}
-    listed = [int(word) for word in media[4].split() if _NUMBER.fullmatch(word)]
+    listed = [int(word) for word in media[4].split() if NUMBER.fullmatch(word)]
     chosen = [number for number, name in names.items() if name in _H264_NAMES + _H265_NAMES]
     if not any(names[number] in needed_names for number in chosen):
         chosen = []
@@ -190,7 +123,7 @@ def _read_video(session: _Section, section: _Section, needed_names: Sequence[str
         raise UnsupportedError(f"the SDP's video is {found[:40]}, not H.264 or H.265")
 
     formats = section.by_payload_type("fmtp")
-    parameters = {number: _format_parameters(formats.get(number, "")) for number in chosen}
+    parameters = {number: format_parameters(formats.get(number, "")) for number in chosen}
     if not (chosen := [number for number in chosen if parameters[number].get("packetization-mode") != "2"]):
         raise UnsupportedError("the SDP asks for interleaved mode (packetization-mode=2), which is not supported")
     if not (chosen := [number for number in chosen if not parameters[number].get("sprop-max-don-diff", "").strip("0")]):
@@ -223,59 +156,17 @@ def _read_video(session: _Section, section: _Section, needed_names: Sequence[str
     )
 
 
-def _read_sound(session: _Section, section: _Section) -> SoundDescription:
-    if not (media := _MEDIA.match(section.media)) or int(media[2]) > 0xFFFF:
-        raise MalformedError("its 'm=' line is not valid")
-    if "SAVP" in media[3].upper():
-        raise UnsupportedError("it is SRTP")
-    names = section.by_payload_type("rtpmap")
-    formats = section.by_payload_type("fmtp")
-    listed = [int(word) for word in media[4].split() if _NUMBER.fullmatch(word)]
-    types = []
-    refusal: InputError | None = None
-    for number in (number for number in dict.fromkeys([*listed, *names]) if number < 128):
-        try:
-            types.append(read_type(number, names.get(number), _format_parameters(formats.get(number, ""))))
-        except InputError as error:
-            refusal = refusal or error
-    if not types:
-        raise refusal or MalformedError("it has no payload type")
-    return SoundDescription(
-        types=tuple(types),
-        host=section.host or session.host,
-        port=int(media[2]),
-        rtcp_port=section.rtcp_port,
-        control=section.first("control"),
-    )
-
-
-def _with_sound(video: VideoDescription, session: _Section, sections: list[_Section]) -> VideoDescription:
-    """A camera's track for its loudspeaker is `sendonly` (ONVIF), so any other goes first."""
-    audios = [each for each in sections if each.media.lower().startswith("audio") and not each.values("inactive")]
-    sound = None
-    left_out = []
-    for section in sorted(audios, key=lambda each: bool(each.values("sendonly"))):
-        try:
-            found = _read_sound(session, section)
-        except InputError as error:
-            left_out.append(f"a track of the SDP cannot be carried: {error}")
-            continue
-        if sound and not section.values("sendonly"):
-            left_out.append("the SDP has several tracks, and only the first is taken")
-        sound = sound or found
-    return replace(video, sound=sound, sound_left_out=tuple(dict.fromkeys(left_out)))
-
-
 def read(data: bytes) -> VideoDescription:
     if len(data) > MAX_BYTES:
         raise MalformedError(f"the SDP is longer than {MAX_BYTES >> 10} KiB")
-    session, *sections = _sections(data)
+    session, *sections = read_sections(data)
+    sound, left_out = read_sound(session, sections)
     videos = [section for section in sections if section.media.lower().startswith("video")]
     for needed_names in (_H264_NAMES, _H264_NAMES + _H265_NAMES, (*_H264_NAMES, *_H265_NAMES, "MP2T")):
         refusal = None
         for section in videos:
             try:
-                return _with_sound(_read_video(session, section, needed_names), session, sections)
+                return replace(_read_video(session, section, needed_names), sound=sound, sound_left_out=left_out)
             except (UnsupportedError, MalformedError) as error:
                 refusal = refusal or error
     raise refusal or MalformedError("the SDP describes no video (it has no 'm=video' line)")

@@ -49,6 +49,7 @@ class SoundMuxer:
     def __init__(self, container: OutputContainer, buffer: SoundBuffer, format: SoundFormat, start: float) -> None:
         self._container = container
         self.format = format
+        self._feed = buffer.feed
         self._scheduler = SoundScheduler(buffer, format, start, MAX_SILENCE_SECONDS)
         self._time_base = Fraction(1, format.rate)
         self._encodes = format.is_g711 and container.format.name == "mp4"
@@ -75,6 +76,12 @@ class SoundMuxer:
             self._encode(None)
 
     def _write(self, packets: Iterable[SoundPacket]) -> None:
+        try:
+            self._mux(packets)
+        except av.FFmpegError as error:  # a packet that the container will not take must not end the video
+            self._feed.leave_out(f"a recording did not take some of it: {error.strerror}")
+
+    def _mux(self, packets: Iterable[SoundPacket]) -> None:
         for each in packets:
             if self._encodes:
                 self._encode(self._expanded(each))
