@@ -102,7 +102,7 @@ class CopyHolder(QueuedCopySink):
     def _deliver(self, item: AccessUnit) -> None:
         now = self._heard = time.monotonic()
         self._last_unit = item
-        is_live = self._units.is_live(item.decode_time, now)
+        is_live = self._units.is_live(item.decode_time, now) and not self._is_behind_shown(item)
         if self._sender.is_standing_in and not (is_live and item.is_keyframe):
             self._has_recovery_point |= is_live and item.is_recovery_point
             self._idle()
@@ -110,6 +110,13 @@ class CopyHolder(QueuedCopySink):
         self._has_recovery_point = False
         self.wants_pixels = False
         super()._deliver(item)
+
+    def _is_behind_shown(self, unit: AccessUnit) -> bool:
+        """A copy that is slow to mend lags steadily, and is no more live for that."""
+        frame = self._latest
+        if frame is None or frame.time_of_day is None or unit.time_of_day is None:
+            return False
+        return frame.time_of_day - unit.time_of_day > outage.MAX_STEP_BACK_SECONDS
 
     def _idle(self) -> None:
         now = time.monotonic()

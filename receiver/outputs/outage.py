@@ -13,6 +13,7 @@ REPEAT_SECONDS = 0.2
 LATE_SECONDS = 0.3
 STEADY_SECONDS = 0.5
 MAX_CATCH_UP_SECONDS = 5.0
+MAX_STEP_BACK_SECONDS = 1.0  # from the shown frames to the copy, which waits for packets and for mending
 
 
 def is_outage(silence: float, rate: Fraction, least: float) -> bool:

@@ -136,10 +136,11 @@ def test_a_copy_shows_the_shown_stream_from_an_outage_until_a_live_keyframe(prom
 
         for unit in (*backlog, replace(before[3], time=LIVE, decode_time=LIVE, is_recovery_point=True)):
             holder.write(unit)
-        holder.show(make_frame(15, time=LIVE))
+        holder.show(make_frame(15, time=LIVE, time_of_day=50.0))
         wait_for(lambda: 15 in player.shown and holder.wants_keyframe)
 
         outage.COPY_HOLD_SECONDS = NEVER  # the fixture puts it back
+        holder.write(replace(backlog[0], time=LIVE + 9, decode_time=LIVE + 9, time_of_day=48.0))  # still being mended
         for unit in after:
             holder.write(unit)
         wait_for(lambda: counts.written == 6)
