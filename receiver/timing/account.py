@@ -169,10 +169,17 @@ class Account:
         habits = self._habits
         interval = self._interval or Interval()
         packets = self._packets
+        if header and coded.carriage and (by_arrival := coded.carriage.missing_by_arrival) is not None:
+            # Arrivals jitter, so the headers' count stands where the two are near.
+            is_near = _shows_gap(header) and abs(by_arrival - header.frame_num_gap) <= 1
+            return Evidence(
+                packets=packets + by_arrival + _UNKNOWN_LOSS,
+                by_size=by_arrival,
+                by_clock=None if is_near else by_arrival,
+                header=header,
+            )
         if coded.timestamp is None and header and not header.allows_gaps:
-            by_arrival = coded.carriage.missing_by_arrival if coded.carriage else None
-            roughly = header.frame_num_gap if by_arrival is None else by_arrival
-            return Evidence(packets=packets + _UNKNOWN_LOSS, by_size=roughly, header=header)
+            return Evidence(packets=packets + _UNKNOWN_LOSS, by_size=header.frame_num_gap, header=header)
         usual = habits.usual_packets
         of_whole_pictures = packets - self._cut_pictures(coded) * usual / 2
         return Evidence(

@@ -66,8 +66,10 @@ class Unnumbered:
             coded.lost_before = COUNTER_MODULUS if (header := peek(coded)) and _shows_gap(header) else 0
             return
         if carriage.suspected_pictures and not coded.lost_before:
-            if self._is_confirmed(coded, carriage, peek(coded)):
+            if self._is_confirmed(coded, carriage, header := peek(coded)):
                 coded.lost_before = carriage.suspected_packets
+                if coded.timestamp is None and header and not _shows_gap(header):
+                    coded.carriage = carriage._replace(missing_by_arrival=0)  # a stall is likelier, and adds no frame
             else:
                 self._is_unconfirmed = True
 

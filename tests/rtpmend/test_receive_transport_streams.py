@@ -1,14 +1,19 @@
 """MPEG-TS through the commands and the API, from files and from real senders."""
 
 import gzip
+import re
+import socket
 import subprocess
 
 import pytest
 
 import rtpmend
 from tests.support import h265, receiving, rtp, transport
+from tests.support.mediamtx import rtsp_server
 from tests.support.peers import RTPMEND
+from tests.support.ports import free_port
 from wire import sdp
+from wire.rtsp.messages import interleave
 
 FILES = {
     "188": lambda source: b"".join(transport.by_libavformat(source)),
@@ -60,3 +65,38 @@ def test_ffmpeg_sends_it_live(tmp_path, muxer, scheme):
         subprocess.run([*command, "-f", muxer, f"{scheme}://127.0.0.1:{receiver.port()}"], check=True)
         receiver.finish()
     assert receiving.clip_indexes(output) == list(range(25))
+
+
+def publish(connection, url):
+    """Neither FFmpeg nor the GStreamer plug-ins at hand can publish MPEG-TS by RTSP."""
+    body = "v=0\r\no=- 0 0 IN IP4 127.0.0.1\r\ns=-\r\nt=0 0\r\nm=video 0 RTP/AVP 33\r\na=control:video\r\n"
+    requests = [
+        (f"ANNOUNCE {url}", f"Content-Type: application/sdp\r\nContent-Length: {len(body)}\r\n\r\n{body}"),
+        (f"SETUP {url}/video", "Transport: RTP/AVP/TCP;unicast;interleaved=0-1;mode=record\r\n\r\n"),
+        (f"RECORD {url}", "\r\n"),
+    ]
+    session = ""
+    with connection.makefile() as replies:
+        for number, (start, rest) in enumerate(requests):
+            connection.sendall(f"{start} RTSP/1.0\r\nCSeq: {number}\r\n{session}{rest}".encode())
+            reply = "".join(iter(lambda: replies.readline().strip(), ""))
+            assert reply.startswith("RTSP/1.0 200"), reply
+            if found := re.search(r"Session: [0-9a-f]{32}", reply):
+                session = found[0] + "\r\n"
+
+
+def test_it_is_played_from_an_rtsp_server(tmp_path):
+    source, port, output = h265.clip("pyramid", size=(176, 144)), free_port(), tmp_path / "out.yuv"
+    url = f"rtsp://127.0.0.1:{port}/live"
+    with (
+        rtsp_server(tmp_path, port, "basic", "tcp", "readTimeout: 1h\npaths: {all_others: {}}") as server,
+        socket.create_connection(("127.0.0.1", port)) as connection,
+    ):
+        publish(connection, url)
+        with receiving.Receiver("-i", url, "--rtsp-transport", "tcp", "-o", output, "--frames", "30") as receiver:
+            server.expect("is reading")
+            receiver.expect("playing")
+            for each in transport.timed(transport.in_sevens(transport.by_libavformat(source)), 1, in_rtp=True):
+                connection.sendall(interleave(0, each.payload))
+            receiver.finish()
+    assert output.read_bytes() == b"".join(source.frames[:30])

@@ -8,13 +8,14 @@ import time
 
 import click
 
-from tools.soak import daemon, faults, fuzz, limits, links, pictures, trust
+from tools.soak import daemon, faults, fuzz, limits, links, pictures, trust, wrapped_trust
 
 PARTS = {
     "parsers": lambda scale, seed: fuzz.run(round(1_000_000 * scale), seed),
     "pictures": lambda scale, seed: pictures.run(round(600 * scale), seed),
     "links": lambda scale, seed: links.run(round(100_000 * scale), seed),
     "trust": lambda scale, seed: trust.run(round(2000 * scale), seed),
+    "wrappings": lambda scale, seed: wrapped_trust.run(round(240 * scale), seed),
     "faults": lambda scale, seed: faults.run(round(100 * scale), seed),
     "daemon": lambda scale, seed: daemon.run(round(30 * scale), seed),
     "limits": lambda scale, seed: limits.run(),

@@ -40,7 +40,9 @@ def ts_with_a_wrapped_counter(source, chance):
 
 
 def annex_b_in_udp(source, chance):
-    sent = [(at, piece) for at, nals in enumerate(source.pictures) for piece in transport.cut(video.annex_b([nals]), 1460)]
+    sent = [
+        (at, piece) for at, nals in enumerate(source.pictures) for piece in transport.cut(video.annex_b([nals]), 1460)
+    ]
     return [Datagram(each[1], each[0] / 30, None, captures.SENDER) for each in _with_losses(sent, chance) if each]
 
 
