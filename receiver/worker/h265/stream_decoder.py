@@ -100,7 +100,8 @@ class StreamDecoder:
         sequence.keep_only(placed.references.all)
 
         slot = self._memory.slot(job.slots[0], sequence.layout)
-        if job.picture.needs_proof and job.effort == Effort.FULL:
+        # When time is short, MPEG-TS has its counters to go by. Bare Annex B, with no timestamps, has nothing else.
+        if job.picture.needs_proof and (job.effort == Effort.FULL or job.picture.timestamp is None):
             segments = checked(segments, sequence.decoders.surveyor)
         has_all_bytes = len(segments) == len(job.picture.slices) and all(each.is_whole for each in segments)
         result = None
