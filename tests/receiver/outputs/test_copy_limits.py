@@ -185,4 +185,5 @@ def test_players_get_the_senders_pictures_and_the_mended_ones_over_rtp_and_rtsp(
         data, size = (tmp_path / name).read_bytes(), len(source.frames[0])
         frames = [data[at : at + size] for at in range(0, len(data), size)][GOP:]  # it may join in mid-picture
         assert set(frames) >= set(source.frames[:16] + source.frames[24:])
-        assert set(frames) == set(recorded(tmp_path / "a.mkv"))
+        # The recording's last turn stops anywhere, so its last frames may be mended otherwise.
+        assert set(frames) == set(recorded(tmp_path / "a.mkv")[: len(source.frames)])
