@@ -16,7 +16,7 @@ from tools.fit import damage_corpus, damage_learning, damage_samples, learning
 from tools.fit.damage_samples import Scored
 
 HIDDEN = (32, 16)
-EPOCHS = 60
+EPOCHS = 50
 MIN_FRAMES = 10  # of a run whose own correlation is taken
 _BANDS = (0.0, 0.05, 0.1, 0.2, 0.4, 0.6, 1.0)
 
@@ -63,11 +63,11 @@ def main() -> None:
 @main.command()
 @_clips
 @_cache
-@click.option("--excerpts", default=24, show_default=True, help="Of each clip.")
+@click.option("--excerpts", default=28, show_default=True, help="Of each clip.")
 def fit(clips: tuple[Path, ...], cache: Path, excerpts: int) -> None:
     """Fit the network on CLIPS, and write its weights into receiver/timing."""
     cache.mkdir(parents=True, exist_ok=True)
-    write_weights([graph for clip in clips for graph in damage_samples.graphs(clip, excerpts, 4, cache)])
+    write_weights([graph for clip in clips for graph in damage_samples.graphs(clip, excerpts, 5, cache)])
 
 
 def write_weights(graphs: list[damage_samples.Graph]) -> None:

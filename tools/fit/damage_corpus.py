@@ -23,6 +23,7 @@ from wire.packetizer import Packetizer
 PICTURES = 48
 MAX_CODED_PICTURES = 120
 RATE = 30
+EVENLY_LIT = 24  # of a clip's excerpts; in any further ones the light changes
 FAULTS = ("loss", "loss", "bursts", "flips", "flips", "late")
 _JOINS_LATE = 0.05  # the share of runs that get the parameter sets, but not the first keyframe
 _MODES = (*[Conceal.AUTO] * 12, Conceal.SDMCB, Conceal.MOTION_COPY, Conceal.SLICE_COPY)
@@ -81,6 +82,19 @@ def _encode(name: str, excerpt: list[list[np.ndarray]], random: np.random.Genera
     return Coded(clip=name, codec=codec, slicing=slicing, structure=structure, pictures=pictures)
 
 
+def _relit(excerpt: list[list[np.ndarray]], random: np.random.Generator) -> list[list[np.ndarray]]:
+    """Lights that switch, or an exposure that hunts. Encoders answer with intra blocks, which wash damage out."""
+    chance, pace, contrast = random.uniform(0.05, 0.4), random.choice([0.15, 0.5, 1.0]), random.choice([0.2, 0.5, 1.0])
+    level = wanted = 128.0
+    relit = []
+    for luma, *chroma in excerpt:
+        wanted = random.uniform(30, 220) if random.random() < chance else wanted
+        level += pace * (wanted - level)
+        lit = level + (luma - 128.0) * contrast * level / 128
+        relit.append([np.clip(lit, 16, 235).astype(np.uint8), *chroma])
+    return relit
+
+
 def excerpts(path: Path, count: int, cache: Path) -> Iterator[Coded]:
     """Encoding takes the longest, so each is kept in `cache`."""
     clip = None
@@ -92,6 +106,8 @@ def excerpts(path: Path, count: int, cache: Path) -> Iterator[Coded]:
             excerpt = corpus.take_excerpt(clip, random, PICTURES)
             if len(excerpt) < PICTURES:  # a short clip goes back and forth
                 excerpt = list(itertools.islice(itertools.cycle(excerpt + excerpt[-2:0:-1]), PICTURES))
+            if number >= EVENLY_LIT:
+                excerpt = _relit(excerpt, random)
             kept.write_bytes(pickle.dumps(_encode(path.name, excerpt, random)))
         yield pickle.loads(kept.read_bytes())
 

@@ -47,7 +47,8 @@ def test_a_clean_stream_has_no_incident_and_gets_no_advice(codec, kind):
 
 @pytest.mark.parametrize("codec", CODECS)
 def test_a_loss_lasts_until_the_keyframe(codec):
-    packets = [each.but(seq=each.seq - last_of(sent(codec), 40).seq) for each in sent(codec)]  # they wrap in the gap
+    wrap = last_of(sent(codec), 40).seq
+    packets = [each.but(seq=each.seq - wrap) for each in sent(codec)]  # they wrap in the gap
     lost = [each for each in packets if each.picture in (40, 41)]
     report = report_of([each for each in packets if each not in lost])
     loss = only(report, "loss")
