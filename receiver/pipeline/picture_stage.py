@@ -49,7 +49,10 @@ class PictureStage:
 
     @property
     def has_open_picture(self) -> bool:
-        return self.assembler.has_open_picture or (self._unwrapper is not None and self._unwrapper.has_open_unit)
+        """One that silence should end."""
+        if self._unwrapper and self._unwrapper.has_open_unit:
+            return self._unwrapper.has_ended_unit
+        return self.assembler.has_open_picture
 
     def why_no_picture(self) -> str | None:
         return (self._unwrapper and self._unwrapper.why_no_picture()) or self.assembler.why_no_picture()

@@ -78,13 +78,18 @@ class Checksums:
 
     def mend(self, datagrams: Iterator[Addressed]) -> Iterator[Addressed]:
         held = self._held
+        sound_target = None  # the parser gives one object for a whole flow
         for found in datagrams:
+            if found[1] is sound_target and not held:
+                yield found
+                continue
             datagram = found[0]
             if datagram.sent_sum is None or datagram.bad_fcs:
                 flow = None
             elif not (flow := self._flows.get((datagram.source, found[1]))) or not flow.is_judged:
                 flow = self._sample(datagram, found[1])
             if not held and (flow is None or (flow.is_judged and flow.offset == 0)):
+                sound_target = found[1] if flow else None
                 yield found
                 continue
             held.append((found, flow))

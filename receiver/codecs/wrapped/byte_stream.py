@@ -40,6 +40,10 @@ class ByteStream:
     def has_open_unit(self) -> bool:
         return bool(self._splitter)
 
+    @property
+    def has_ended_unit(self) -> bool:
+        return self._was_short
+
     def why_no_picture(self) -> None:
         return None
 

@@ -17,6 +17,7 @@ from typing import Self
 
 from receiver.codecs.coded import Carriage, Unit
 from receiver.codecs.wrapped.decode_times import DecodeTimes, Step
+from receiver.codecs.wrapped.headless import HeadlessUnits
 from receiver.codecs.wrapped.splitter import EndSign, Splitter, begins_unit
 from receiver.packets.packet import Packet
 from wire import rtp
@@ -24,8 +25,6 @@ from wire.errors import MalformedError, UnsupportedError
 from wire.mpegts import pes
 from wire.mpegts.demultiplexer import COUNTER_MODULUS, MAX_EARLY_PACKETS, Demultiplexer, Piece
 
-MAX_HEADLESS_UNITS = 4096
-MAX_HEADLESS_BYTES = 32 << 20
 MAX_END_WAIT = 0.25  # seconds for which other PIDs go on, after which a stuffed packet is taken for the end
 POSITIONS = 2 * MAX_EARLY_PACKETS  # for each datagram
 _SIZE_MEMORY = 8  # PES packets
@@ -58,9 +57,7 @@ class TransportStream:
         self._pid: int | None = None
         self._pes = _Pes(is_cut=True, is_stale=True)
         self._header: Piece | None = None  # the start of a PES header that spans packets
-        self._headless: list[Unit] = []  # since a gap
-        self._headless_bytes = 0
-        self._last_run = 0  # where in them the latest gap lies
+        self._headless = HeadlessUnits()
         self._lost = 0  # since the last unit
         self._lost_in_all = 0
         self._gap_is_bounded = True
@@ -80,13 +77,17 @@ class TransportStream:
         twin._times = self._times.copy()
         twin._stuffing = copy.copy(self._stuffing)
         twin._pes = copy.copy(self._pes)
-        twin._headless = list(map(copy.copy, self._headless))
+        twin._headless = self._headless.copy()
         twin._units = []
         return twin
 
     @property
     def has_open_unit(self) -> bool:
         return bool(self._splitter) and not self._pes.is_cut
+
+    @property
+    def has_ended_unit(self) -> bool:
+        return self._seems_ended
 
     @property
     def refusal(self) -> UnsupportedError | None:
@@ -157,7 +158,7 @@ class TransportStream:
     def _change_stream(self, pid: int) -> None:
         self._units += self.flush()
         self._splitter.take_all(is_complete=False)
-        self._drop_headless()
+        self._headless = HeadlessUnits()
         self._pid = pid
         self._pes = _Pes(is_cut=True, is_stale=True)
         self._header = None
@@ -190,7 +191,7 @@ class TransportStream:
         self._close(is_complete=self._seems_ended)
         self._pes.is_cut = True
         self._pes.is_closed = self._pes.is_stuffed = False
-        self._last_run = len(self._headless)
+        self._headless.note_gap()
         self._lost += packets
         self._lost_in_all += packets
         self._gap_is_bounded &= is_bounded
@@ -210,10 +211,7 @@ class TransportStream:
         units[0].lost_before = self._lost
         self._lost = 0
         if current.is_cut:
-            self._headless += units
-            self._headless_bytes += sum(len(unit.data) for unit in units)
-            if len(self._headless) > MAX_HEADLESS_UNITS or self._headless_bytes > MAX_HEADLESS_BYTES:
-                self._drop_headless()
+            self._headless.add(units)
             return
         is_vouched_for = self._is_numbered or current.received_bytes == current.stated_bytes
         self._stamp(units, current.timestamp, current.carriage._replace(needs_proof=not is_vouched_for))
@@ -228,18 +226,6 @@ class TransportStream:
             units[0].lost_before = 0
             self._restarts = False
         self._units += units
-
-    def _drop_headless(self, keep_from: int | None = None) -> list[Unit]:
-        """Returns those that are kept."""
-        dropped, kept = self._headless[:keep_from], [] if keep_from is None else self._headless[keep_from:]
-        lost = sum(unit.lost_before for unit in dropped) + len(dropped)
-        if kept:
-            kept[0].lost_before += lost
-        else:
-            self._lost += lost
-        self._headless = []
-        self._headless_bytes = self._last_run = 0
-        return kept
 
     def _start(self, piece: Piece, arrival: float) -> bytes | None:
         """Returns what follows the PES header, unless that is faulty or goes on in the next packet."""
@@ -288,16 +274,19 @@ class TransportStream:
         self._close(is_complete=True)
         timestamp = self._pes.timestamp
         carriage = self._pes.carriage._replace(needs_proof=not self._is_numbered, suspected_pictures=0)
-        if step.ticks <= 0 or timestamp is None:
-            units = self._drop_headless()
-        elif not step.skipped and not self._had_ended:
-            units = self._drop_headless(keep_from=0)
+        is_same_picture = not step.skipped and not self._had_ended
+        is_one_picture = is_same_picture or (self._had_ended and step.skipped <= 1)
+        if step.ticks <= 0 or timestamp is None or not (is_one_picture or is_next):
+            self._headless.drop_all()
+        elif not is_one_picture:
+            self._headless.drop_all_but_last_run()
+        units, lost = self._headless.take()
+        self._lost += lost
+        if step.ticks > 0 and timestamp is not None and is_same_picture:
             if self._lost and not step.most_skipped:  # the gap is this picture's alone
                 units.append(Unit(b"", lost_before=self._lost, first_seq=self._position, last_seq=self._position))
                 self._lost = 0
-        else:
-            is_sure = self._had_ended and step.skipped <= 1
-            units = self._drop_headless(keep_from=0 if is_sure else self._last_run if is_next else None)
+        elif units and timestamp is not None:
             places = max(step.skipped, 1)
             ticks = round(step.ticks * places / (places + 1))
             timestamp = (timestamp + ticks) % rtp.TIMESTAMP_MODULUS

@@ -21,6 +21,10 @@ class Unwrapper(Protocol):
     def has_open_unit(self) -> bool: ...
 
     @property
+    def has_ended_unit(self) -> bool:
+        """Whether the open one seems whole. A sender may hold its end back until a datagram is full."""
+
+    @property
     def refusal(self) -> UnsupportedError | None: ...
 
     def why_no_picture(self) -> str | None: ...

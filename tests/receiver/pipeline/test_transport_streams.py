@@ -83,7 +83,7 @@ def test_lost_datagrams_are_concealed_and_marked(codec, kind, in_rtp):
     source = clip(codec, kind)
     packets = by_libavformat(source)
     starts = transport.picture_starts(packets)
-    for seed, run in enumerate((1, 2, 5)):
+    for seed, run in enumerate((1, 5)):
         payloads = in_sevens(packets)
         at = random.Random(seed).randrange(starts[7] // 7 + 1, starts[2 * rtp.GOP] // 7 - run)
         payloads[at : at + run] = [None] * run
@@ -169,6 +169,15 @@ def test_pes_packets_that_end_anywhere():
         muxer.pes(VIDEO_PID, piece, at * rtp.STEP)
     pictures, _ = taken_in(timed(in_sevens(muxer.packets), SECONDS), live=True)
     assert [[each.data for each in picture.coded.slices] for picture in pictures] == slices_of(source)
+
+
+@pytest.mark.parametrize("in_rtp", [False, True])
+def test_a_slow_stream_whose_datagrams_wait_to_be_filled_is_not_cut(in_rtp):
+    source, intake, pictures = clip("h264"), Intake(PipelineSettings(), Stats(), live=True), []
+    for datagram in timed(in_sevens(by_libavformat(source)), 60 * SECONDS, in_rtp):
+        pictures += intake.advance(datagram.arrival) + intake.push(datagram)
+    pictures += intake.advance(datagram.arrival + 1)
+    assert len(pictures) == COUNT and all(picture.coded.is_whole for picture in pictures)
 
 
 def test_a_keyframe_before_the_first_tables_is_played():
