@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 import rtpmend
-from tests.support import h265, receiving, rtp, transport
+from tests.support import captures, h265, receiving, rtp, transport
 from tests.support.mediamtx import rtsp_server
 from tests.support.peers import RTPMEND
 from tests.support.ports import free_port
@@ -50,6 +50,14 @@ def test_programs_are_listed_and_chosen(tmp_path):
     assert pixels(rtpmend.frames(path, program=9)) == h265.clip().frames
     with pytest.raises(rtpmend.InputError, match="--program"):
         next(rtpmend.frames(path, stream=2))
+
+
+def test_the_link_damages_a_capture_of_bare_mpeg_ts(tmp_path):
+    flow = transport.timed(transport.in_sevens(transport.by_libavformat(rtp.clip())), 1.3)
+    clean = captures.write(tmp_path / "a.pcap", [(each, captures.TARGET) for each in flow])
+    command = [*RTPMEND, "link", "--input", clean, "--output", tmp_path / "b.pcap", "--loss", "20%", "--seed", "1"]
+    subprocess.run(command, check=True)
+    assert "concealed" in {frame.state for frame in rtpmend.frames(tmp_path / "b.pcap")}
 
 
 @pytest.mark.parametrize("lines, number", [("33", 33), ("98\na=rtpmap:98 MP2T/90000", 98)])
