@@ -145,7 +145,7 @@ def _line(number: int, incident: Record) -> str:
 
 def _incidents(report: Record, stills: dict[int, Still]) -> str:
     if not report["incidents"]:
-        return "<p>Nothing went wrong.</p>"
+        return "<p>Nothing went wrong.</p>" if any(report["totals"]["frames"].values()) else "<p>No video came.</p>"
     numbered = list(enumerate(report["incidents"]))
     cards = "".join(_card(at + 1, each, stills[at]) for at, each in numbered if at in stills)
     lines = "".join(_line(at + 1, each) for at, each in numbered if at not in stills)

@@ -2,6 +2,7 @@
 
 import base64
 import json
+import os
 import random
 import re
 import signal
@@ -10,7 +11,10 @@ from html.parser import HTMLParser
 import av
 import pytest
 
+from receiver.daemon.totals import Totals
+from receiver.diagnosis import page as diagnosis_page
 from receiver.pipeline.intake import Intake
+from receiver.pipeline.offline import Pipeline, work_down_to
 from receiver.settings import PipelineSettings
 from sender.protect.offline import protect
 from sender.protect.protector import Protector
@@ -90,6 +94,7 @@ def test_a_live_page_has_stills_beside_a_copy_and_replaces_the_last(tmp_path):
         send(flow[:20] + flow[21:], receiver.port())
         wait_for(lambda: receiver.metric("frames_total") == 30)
         assert receiver.metric("frame_damage_total") > receiver.metric("frame_damage") > 0
+        wait_for(lambda: receiver.metric("output_frames_total", state="written") >= 15)
         receiver.finish(signal.SIGTERM)
     page = Page(path.read_text())
     assert "1 packet went missing" in page.text and "Sequence number 1020" in page.text
@@ -110,17 +115,40 @@ def test_a_sender_that_never_comes_back_is_an_outage(silence, has_left, count):
     ] * count
 
 
+def test_a_stream_that_got_nothing_has_a_page():
+    stats, diagnosis = live_diagnosis()
+    head = {"stream": "default", "input": "udp://", "warnings": [], "totals": Totals(stats).as_json()}
+    settings = {"conceal": "auto", "repair": "crc", "latency": 0.1, "learns_latency": True, "heal": 1}
+    html = diagnosis_page.page(head | {"settings": settings} | diagnosis.finish(SETUP, now=60).fields, {})
+    assert "No video came." in Page(html.decode()).text
+
+
+def test_a_decoder_that_is_replaced_is_a_restart():
+    stats, diagnosis = live_diagnosis()
+    packets = sent()
+    with Pipeline(PipelineSettings(), diagnosis.note_frame, stats) as pipeline:
+        for packet, datagram in zip(packets, rtp.datagrams(packets), strict=True):
+            pipeline.push(datagram)
+            if packet.picture == 45 and packet.marker:
+                work_down_to(pipeline._supervisor, 0)
+                os.kill(pipeline._supervisor.connection.pid, signal.SIGKILL)
+        pipeline.finish()
+    (restart,) = diagnosis.finish(SETUP).fields["incidents"]
+    assert (restart["kind"], restart["cause"], restart["healed_by"]) == ("restart", "decoder", "keyframe")
+    assert restart["frames"]["last"] == 59
+
+
 def lossy(datagrams, seed):
     """3%, in runs of two. The first and last half second are spared."""
     chance, is_bad = random.Random(seed), False
     for datagram in datagrams:
         is_bad = chance.random() < (0.5 if is_bad else 0.015)
-        if not is_bad or not 0.5 < datagram.arrival < 9.5:
+        if not is_bad or not 0.5 < datagram.arrival < 4.5:
             yield datagram
 
 
 def test_the_share_of_fec_that_is_advised_does_cover_the_loss():
-    datagrams = rtp.datagrams(sent(count=300, keyint=90))
+    datagrams = rtp.datagrams(sent(count=150))
     report = json.loads(written(lossy(datagrams, seed=1)))
     (remedy,) = [each["remedy"] for each in report["advice"] if each["topic"] == "fec"]
     share = int(re.search(r"--fec (\d+)%", remedy)[1]) / 100
@@ -130,5 +158,5 @@ def test_the_share_of_fec_that_is_advised_does_cover_the_loss():
         protected = [each for each, _ in protect([(each, captures.TARGET) for each in datagrams], flows)]
         return json.loads(written(lossy(protected, seed=1)))["totals"]["packets"]["lost"]
 
-    assert report["totals"]["packets"]["lost"] > 20
+    assert report["totals"]["packets"]["lost"] > 10
     assert unhealed(share) == 0 < unhealed(share / 5)

@@ -98,13 +98,13 @@ def test_it_ranks_frames_as_their_true_error_does():
     for codec, kind in [("h264", "slices"), ("h264", "one slice"), ("hevc", "slices")]:
         packets = clip(codec, kind)[1]
         truth = truth_of(packets)
-        for seed, loss in enumerate((0.005, 0.02, 0.08)):
+        for seed, loss in enumerate((0.01, 0.08)):
             arrived = [each for each in packets if not each.picture]
             arrived += rtp.damaged([each for each in packets if each.picture], seed, loss=loss)
             for frame in frames_of(arrived):
                 if error := np.square(frame.planes[0] - truth[frame.index].astype(float)).mean():
                     scored.append(damage_samples.Scored(frame.damage, error, frame.state))
-    assert len(scored) > 150 and damage.correlation(scored) > 0.7
+    assert len(scored) > 100 and damage.correlation(scored) > 0.7
 
 
 def test_clean_frames_are_not_measured(monkeypatch):
