@@ -11,6 +11,8 @@ from wire.mpegts.demultiplexer import Demultiplexer, Piece
 from wire.mpegts.tables import ElementaryStream
 
 MAX_PES_BYTES = 6 + 0xFFFF  # only video may be longer than its length field can state
+_ADTS_STREAM_TYPE = 0x0F
+_ADTS_SYNC_WORDS = (b"\xff\xf0", b"\xff\xf1", b"\xff\xf8", b"\xff\xf9")
 
 
 class AudioPes(NamedTuple):
@@ -63,7 +65,11 @@ def _take(track: _Track, piece: Piece, arrival: float, *, has_ended: bool) -> li
     found = []
     if header and not header.is_scrambled and stated in (None, size):
         payload = bytes(track.data[header.size :])
-        found.append(AudioPes(piece.stream, header.pts, payload, arrival, track.follows_gap))
+        stream = piece.stream
+        if not stream.audio and payload[:2] in _ADTS_SYNC_WORDS:
+            stream = stream._replace(stream_type=_ADTS_STREAM_TYPE)
+        if stream.audio:
+            found.append(AudioPes(stream, header.pts, payload, arrival, track.follows_gap))
     track.data.clear()
     track.follows_gap = not found
     return found

@@ -136,7 +136,8 @@ class Demultiplexer:
         if program is None:
             self._taken = {}
             return
-        streams = [each for each in program.streams if each.audio] if self._takes_audio else [playable_video(program)]
+        audio = [each for each in program.streams if each.may_be_audio]
+        streams = audio if self._takes_audio else [playable_video(program)]
         self._taken = {each.pid: each for each in streams if each and each.pid not in self.programs.table_pids}
         early = self._early
         self._early = deque(maxlen=MAX_EARLY_PACKETS)

@@ -74,6 +74,11 @@ class ElementaryStream(NamedTuple):
         by_descriptor = (_DVB_AUDIO[tag] for tag, _ in self.descriptors if tag in _DVB_AUDIO)
         return _REGISTERED_AUDIO.get(self.registration) or next(by_descriptor, None)
 
+    @property
+    def may_be_audio(self) -> bool:
+        """In an M2TS file, FFmpeg declares AAC as private data and says no more."""
+        return bool(self.audio) or (self.stream_type == _PRIVATE_DATA and not self.registration)
+
 
 class Association(NamedTuple):
     """One section of the PAT."""

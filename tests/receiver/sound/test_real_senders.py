@@ -85,6 +85,7 @@ def transport_stream(folder, beeps, options, video="libx264"):
     [
         ("-c:a aac -aac_coder fast", "libx264", ".mp4"),
         ("-c:a aac -aac_coder fast -ac 2 -mpegts_flags latm", "libx265", ".mkv"),
+        ("-c:a aac -aac_coder fast -mpegts_m2ts_mode 1", "libx264", ".mkv"),
         ("-c:a libopus -output_ts_offset 95441.5", "libx264", ".mp4"),  # the PTS wraps
     ],
 )
