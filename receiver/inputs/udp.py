@@ -8,10 +8,9 @@ import errno
 import ipaddress
 import logging
 import socket
-from collections.abc import Callable
 from dataclasses import replace
 
-from receiver.inputs import raw_socket, sockets
+from receiver.inputs import raw_socket, sockets, spare_ports
 from receiver.inputs.input import Deliver
 from receiver.inputs.locations import UdpSource
 from receiver.inputs.sockets import SocketAddress, SocketReader
@@ -22,14 +21,6 @@ from wire.errors import InputError
 log = logging.getLogger(__name__)
 
 NEXT_PORT = 0  # as an RTCP port: the one after RTP's
-# What frees each port that is open for RTCP or sound. Those give way to a stream that is to receive its video there.
-_side_ports: dict[int, Callable[[], None]] = {}
-
-
-def _offer(port: int, holder: contextlib.ExitStack) -> None:
-    if port not in _side_ports:
-        _side_ports[port] = holder.close
-        holder.callback(_side_ports.pop, port)
 
 
 async def _resolve(host: str, port: int, family: int = socket.AF_UNSPEC) -> SocketAddress:
@@ -85,10 +76,13 @@ class UdpInput:
         return error.strerror or str(error)
 
     async def _open(self) -> None:
-        if not self._is_for_sound and (free := _side_ports.get(self._source.port)):
-            log.info("port %d is no longer open for another stream's RTCP or sound", self._source.port)
-            free()
-        self._rtp = await self._bind_rtp()
+        try:
+            self._rtp = await self._bind_rtp()
+        except OSError as error:
+            if error.errno != errno.EADDRINUSE or self._is_for_sound:
+                raise
+            await spare_ports.ask_for(self._source.port)
+            self._rtp = await self._bind_rtp()
         address = self._rtp.getsockname()
         host, port = address[:2]
         self._source = replace(self._source, host=host, port=port)
@@ -99,15 +93,18 @@ class UdpInput:
             raw_socket.drop_everything(self._rtp)
         rtcp_port = port + 1 if self._rtcp_port == NEXT_PORT else self._rtcp_port
         if rtcp_port is not None and rtcp_port != port:
-            try:
-                self._rtcp = await self._bind(host, rtcp_port)
-            except (OSError, OverflowError, InputError):
-                log.info("port %d is not free for RTCP, so that shares the port of the RTP", rtcp_port)
-            else:
-                self._rtcp_cleanup.enter_context(self._rtcp)
-                self._rtcp_cleanup.callback(setattr, self, "_rtcp", None)
-                self._cleanup.push(self._rtcp_cleanup)
-                _offer(rtcp_port, self._rtcp_cleanup)
+            await self._open_rtcp(host, rtcp_port)
+
+    async def _open_rtcp(self, host: str, port: int) -> None:
+        self._cleanup.push(self._rtcp_cleanup)
+        try:
+            rtcp = await self._bind(host, port)
+        except (OSError, OverflowError, InputError):
+            log.info("port %d is not free for RTCP, so that shares the port of the RTP", port)
+            return
+        spare_ports.offer(port, self._rtcp_cleanup, to_anyone=True)
+        self._rtcp = self._rtcp_cleanup.enter_context(rtcp)
+        self._rtcp_cleanup.callback(setattr, self, "_rtcp", None)
 
     async def _bind_rtp(self) -> socket.socket:
         source = self._source
@@ -158,7 +155,7 @@ class UdpInput:
         for reader in readers:
             self._cleanup.callback(reader.stop)
         if self._is_for_sound:
-            _offer(self._source.port, self._cleanup)
+            spare_ports.offer(self._source.port, self._cleanup, to_anyone=False)
         self.state = f"listening for sound on {self}" if self._is_for_sound else f"listening on {self}"
         log.info("%s", self.state)
 

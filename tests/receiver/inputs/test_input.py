@@ -2,6 +2,9 @@
 
 import asyncio
 import contextlib
+import sys
+
+import pytest
 
 from receiver.inputs.locations import FileSource, UdpSource
 from receiver.inputs.media_file import MediaFile
@@ -9,6 +12,7 @@ from receiver.inputs.udp import NEXT_PORT, UdpInput
 from tests.support import captures
 from tests.support.ports import free_port
 from tests.support.receiving import send, write_annex_b
+from wire.errors import InputError
 
 
 def flow():
@@ -61,3 +65,28 @@ def test_a_port_that_is_open_for_rtcp_or_sound_gives_way_to_another_streams_vide
 
     port = free_port()
     assert asyncio.run(main(port)) == [f"listening on udp://127.0.0.1:{each}" for each in (port + 1, port)]
+
+
+OTHER_RECEIVER = """
+import asyncio, sys
+from receiver.inputs.locations import UdpSource
+from receiver.inputs.udp import UdpInput
+asyncio.run(UdpInput(UdpSource("", int(sys.argv[1]))).open())
+"""
+
+
+def test_the_rtcp_port_gives_way_to_another_process_and_the_videos_own_does_not():
+    async def main(port):
+        first, second = (UdpInput(UdpSource("127.0.0.1", port), rtcp_port=NEXT_PORT) for _ in range(2))
+        async with contextlib.AsyncExitStack() as stack:
+            stack.push_async_callback(first.close)
+            await first.open()
+            payloads = start(first)
+            other = await asyncio.create_subprocess_exec(sys.executable, "-c", OTHER_RECEIVER, str(port + 1))
+            assert await other.wait() == 0
+            with pytest.raises(InputError, match="already in use"):
+                await second.open()
+            send(flow(), port)
+        return payloads
+
+    assert asyncio.run(main(free_port())) == [datagram.payload for datagram, _ in flow()]
