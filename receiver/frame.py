@@ -57,6 +57,7 @@ class Frame:
     mirrored: bool = False  # after that turn, left and right are to be swapped
     damage: float = 0.0  # how much still shows, estimated from 0 to 1; it is 0 only for a trusted frame
     _stamp: Stamp | None = field(default=None, repr=False, compare=False)  # for the outputs, to place sound by
+    _may_be_noise: bool = field(default=False, repr=False, compare=False)  # an SDP's stale sets may have damaged it
 
     @property
     def width(self) -> int:
@@ -73,6 +74,10 @@ class Frame:
     def detached(self) -> Frame:
         """A frame that may be kept. The frames that repeat one picture share read-only arrays, and need no copy."""
         return self if is_shared(self) else copied(self)
+
+
+def is_damaged(frame: Frame) -> bool:
+    return frame.inherits_damage or frame.state not in (FrameState.INTACT, FrameState.REPAIRED)
 
 
 def orientation_of(frame: Frame) -> Orientation:

@@ -114,6 +114,7 @@ class CodedPicture:
     pps_id: int = -1  # of an intact slice, if it has one
     bidirectional: bool = False  # a slice header says that it may be shown before pictures that were sent earlier
     received_sets: tuple[bytes, ...] = ()  # parameter sets that came with it, so no newer ones can have been lost
+    has_own_sets: bool = False  # they came in the stream, and not just in an SDP
     timestamps_hold: bool = True  # this sender's timestamps have agreed with its slice headers
     first_seq: int = 0  # of its slices' packets, unwrapped
     last_seq: int = 0

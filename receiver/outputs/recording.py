@@ -12,7 +12,7 @@ import av
 from receiver.frame import Frame, orientation_of
 from receiver.outputs import pictures
 from receiver.outputs.encoder import RecordingEncoder
-from receiver.outputs.false_start import FalseStart, is_damaged, note_new_start
+from receiver.outputs.false_start import FalseStart, note_new_start
 from receiver.outputs.muxer import Muxer
 from receiver.outputs.recording_index import RecordingIndex, RecordingPlace
 from receiver.outputs.series import FileSeries, SeriesFile
@@ -75,7 +75,7 @@ class Recorder:
     def write(self, unit: AccessUnit) -> None:
         if self.is_down:
             raise OutputDownError
-        if self._false_start.ends_with(unit.size, unit.time, unit.is_damaged) and unit.is_keyframe:
+        if self._false_start.ends_with(unit.size, unit.time, unit.may_be_noise) and unit.is_keyframe:
             self.begin_again(unit.size)
         if not (self._muxer or self._wait.units or unit.is_keyframe):
             raise NotBegunError
@@ -171,7 +171,7 @@ class EncodingRecorder:
             raise OutputDownError
         self._time = max(frame.time, self._time + LEAST_FRAME_SECONDS)
         size = pictures.upright_size(frame)
-        if self._false_start.ends_with((frame.width, frame.height), self._time, is_damaged(frame)):
+        if self._false_start.ends_with((frame.width, frame.height), self._time, frame._may_be_noise):
             self._recorder.begin_again(size)
         if self._encoder and self._encoder.is_turned != orientation_of(frame).swaps_sides:
             self._recorder.split()

@@ -25,7 +25,7 @@ class AccessUnit:
     size: tuple[int, int]  # width and height
     is_keyframe: bool  # an output can begin with it
     is_recovery_point: bool = False  # a player that begins with it has a right picture soon after
-    is_damaged: bool = False  # of a copy: the frame is not as it was sent
+    may_be_noise: bool = False  # of a copy: an SDP's stale sets may have damaged it
     time_of_day: float | None = None  # as `Frame.time_of_day`
     rtp_timestamp: int | None = None  # this, or else `index`, finds the shown frame
     index: int = 0

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from receiver.frame import Frame
-from receiver.outputs.false_start import FalseStart, is_damaged, note_new_start
+from receiver.outputs.false_start import FalseStart, note_new_start
 from receiver.outputs.files import OutputFile
 from wire.errors import UnsupportedError
 
@@ -67,7 +67,7 @@ class Y4mSink:
         self._frames = 0
 
     def write(self, frame: Frame) -> None:
-        if self._false_start.ends_with(layout(frame), frame.time, is_damaged(frame)) and self._file.can_begin_again:
+        if self._false_start.ends_with(layout(frame), frame.time, frame._may_be_noise) and self._file.can_begin_again:
             self._begin_again(frame)
         self._append(frame)
         self._frames += 1

@@ -16,9 +16,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from receiver.codecs.copying import Bitstream, Copier, copier_for
-from receiver.frame import Frame, is_blank, orientation_of
+from receiver.frame import Frame, is_blank, is_damaged, orientation_of
 from receiver.outputs.encoder import StretchEncoder
-from receiver.outputs.false_start import is_damaged
 from receiver.outputs.group import Outputs
 from receiver.outputs.sink import AccessUnit
 from receiver.outputs.timeline import Timeline
@@ -255,7 +254,7 @@ class Splicer:
             rate=frame.rate,
             size=(frame.width, frame.height),
             is_keyframe=is_keyframe,
-            is_damaged=is_damaged(frame),
+            may_be_noise=frame._may_be_noise,
             rtp_timestamp=frame.rtp_timestamp,
             index=self.first_index + frame.index,
             orientation=orientation_of(frame),

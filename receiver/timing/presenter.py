@@ -66,6 +66,7 @@ class Presenter:
         self._timing: Timing | None = None  # of the latest frame
         self._codec = ""
         self._orientation = UPRIGHT
+        self._may_be_noise = True
 
     @property
     def layout(self) -> Layout | None:
@@ -78,6 +79,10 @@ class Presenter:
         pixels = decoded.pixels
         self.is_damaged = decoded.inherits_damage or not pixels.is_exact
         self._error = pixels.error
+        if self._may_be_noise:
+            coded = decoded.picture.coded
+            is_explained = coded.has_own_sets or (decoded.is_keyframe and not coded.is_whole)
+            self._may_be_noise = self.is_damaged and not is_explained
         if self._freezes and self.is_damaged and not self.frames and not decoded.is_keyframe:
             self.withheld += 1
             return
@@ -144,6 +149,7 @@ class Presenter:
             time_of_day=timing.time_of_day if timing else None,
             damage=damage,
             _stamp=timing.stamp if timing else None,
+            _may_be_noise=self._may_be_noise,
         )
         self._on_frame(frame)
 

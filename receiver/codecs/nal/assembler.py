@@ -262,6 +262,7 @@ class Assembler:
             restarts=self._restarts,
             sei=self._preamble.sei,
             follows_end_of_sequence=self._preamble.follows_end_of_sequence,
+            has_own_sets=self._preamble.has_own_sets,
             received_sets=self._preamble.sets_for(unit.timestamp if self.timestamps_hold else None),
             first_seq=unit.first_seq,
         )

@@ -36,6 +36,11 @@ class Preamble:
         self._before_gap = (self._before_gap + self._since_gap)[-MAX_SETS:]
         self._since_gap = ()
 
+    @property
+    def has_own_sets(self) -> bool:
+        """The stream has brought more than a PPS, which some senders repeat with each picture."""
+        return len(self._since_gap) + len(self._before_gap) > 1
+
     def sets_for(self, timestamp: int | None) -> tuple[bytes, ...]:
         """Those that are sure to belong to the picture with that timestamp."""
         if not (self._since_gap or self._before_gap or self._described):

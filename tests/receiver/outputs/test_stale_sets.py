@@ -47,22 +47,35 @@ def test_a_copy_that_could_not_wait_for_a_keyframe_begins_again(tmp_path, monkey
     assert set(tmp_path.iterdir()) == set(paths)
 
 
-@pytest.mark.parametrize("is_damaged", [True, False])
-def test_only_damaged_frames_of_another_size_are_given_up(tmp_path, is_damaged):
+@pytest.mark.parametrize("is_noise", [True, False])
+def test_only_noise_of_another_size_is_given_up(tmp_path, is_noise):
     paths = [tmp_path / name for name in ("a.y4m", "a.mkv", "a.mp4")]
     with Outputs("cam", list(map(str, paths)), ENCODED, live=False) as outputs:
         for index in range(3):
-            outputs.write(make_frame(index, *STALE_SIZE, inherits_damage=is_damaged))
+            outputs.write(make_frame(index, *STALE_SIZE, _may_be_noise=is_noise))
         for index in range(3, 8):
             outputs.write(make_frame(index, *SIZE))
-    counts = [8, 5, 5] if is_damaged else [8, 8, 8]
-    assert list(map(sizes, paths)) == [[SIZE if is_damaged else STALE_SIZE] * (1 + count) for count in counts]
+    counts = [8, 5, 5] if is_noise else [8, 8, 8]
+    assert list(map(sizes, paths)) == [[SIZE if is_noise else STALE_SIZE] * (1 + count) for count in counts]
+
+
+@CODECS
+@pytest.mark.parametrize("keyframe", ["damaged", "lost"])
+def test_a_damaged_start_with_the_streams_own_sets_outlasts_a_change_of_size(tmp_path, monkeypatch, codec, keyframe):
+    monkeypatch.setattr(settled_start, "MAX_WAITING_PICTURES", 2)
+    first = [each for each in codec.send(clip(codec, STALE_SIZE)) if each.picture < GOP]
+    of_keyframe = [each for each in first if each.picture == 0]
+    lost = of_keyframe[-1:] if keyframe == "damaged" else of_keyframe[len(stale_sets(codec)) :]
+    second = [each.but(picture=each.picture + GOP + 30, ssrc=5) for each in codec.send(clip(codec))]
+    Run([each for each in first if each not in lost] + second, [tmp_path / "a.mkv"])
+    found = sizes(tmp_path / "a.mkv")[1:]
+    assert found.count(STALE_SIZE) >= GOP - 1 and found.count(SIZE) == 2 * GOP
 
 
 def test_a_long_damaged_start_is_kept():
     start = FalseStart()
-    assert not start.ends_with(STALE_SIZE, 0, is_damaged=True)
-    assert not start.ends_with(SIZE, false_start.MAX_SECONDS + 1, is_damaged=False)
+    assert not start.ends_with(STALE_SIZE, 0, may_be_noise=True)
+    assert not start.ends_with(SIZE, false_start.MAX_SECONDS + 1, may_be_noise=False)
 
 
 @CODECS
