@@ -41,8 +41,10 @@ def escaped_name(stream: str) -> str:
 
 
 def _has_pattern(text: str) -> bool:
-    """One code that runs into a word, as in `50%done`, is not meant as one."""
+    """One code that runs into a word, as in `a%done`, is not meant as one. Nor are percentages: `5%drop-2%jitter`."""
     codes = [code for code in _CODE.finditer(text) if code[0] != "%%"]
+    if all(text[: code.start()][-1:].isdigit() and text[code.end() :][:1].isalpha() for code in codes):
+        return False
     return len(codes) > 1 or any(not text[code.end() : code.end() + 1].isalnum() for code in codes)
 
 

@@ -76,6 +76,8 @@ def age(paths, seconds):
         ("%s 100%%.mkv", "a", "1773480600 100%.mkv"),
         ("5%loss-%F.mp4", "a", "5%loss-2026-03-14.mp4"),
         ("%Y{stream}.mp4", "%d/\U0001f600", "2026%25d%2F%F0%9F%98%80.mp4"),
+        ("5%drop-2%jitter.mp4", "a", "5%drop-2%jitter.mp4"),
+        ("cam1%Hh%Mm.mp4", "a", "cam110h30m.mp4"),
         ("50%{stream}.mp4", "d", "50%d.mp4"),
         *((name, "a", name) for name in ("100%.mp4", "50%done.mp4", "a%%b.mp4", "%d0%b4%F0.mp4", "9%Max/a.mp4")),
     ],
