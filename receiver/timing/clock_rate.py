@@ -5,6 +5,7 @@ So the SDP's rate stands, unless one of these shows another:
 
 - The timestamps give over 250 pictures a second, and the arrivals do not.
 - They give under 6, while the pictures arrive at a camera's pace, and at just a usual rate.
+- The arrivals are near a usual rate, which the SPS's frame rate gives too, or the timestamps give over 125 a second.
 - The arrivals keep to a usual rate through both halves of the opening.
 - Three sender reports in a row agree on a rate, and the arrivals do not bear out the old one.
 
@@ -117,7 +118,7 @@ class ClockRate:
         step = self._most_ticks / self._steps
         pace = self._stated / step
         if _TOO_SLOW <= pace <= _TOO_FAST and not is_over:
-            self.rate = self._stated
+            self.rate = self._early_rate(step, declared) or self._stated
             return
         slack = 3 / self._steps if self._went_back else 0.0  # a picture is sent ahead of the B pictures before it
         if (declared and _is_near(pace, float(declared), 0.05 + slack)) or _is_near(self._measured, self._stated, 0.2):
@@ -130,6 +131,16 @@ class ClockRate:
             self.rate = self._faster_clock(step, declared, slack)
         else:
             self.rate = self._steady_rate(slack) or self._stated
+
+    def _early_rate(self, step: float, declared: Fraction | None) -> int | None:
+        """For timestamps that could be right. The arrivals count this early only with a second sign."""
+        pace = self._stated / step
+        if declared and _is_near(pace, float(declared), 0.05):
+            return None
+        usual = _usual_rate(step * float(declared), 0.005) if declared else None
+        if pace > _FASTEST_CAMERA and self._has_cameras_pace:
+            usual = usual or _usual_rate(self._measured, 0.01) or self.rate
+        return usual if usual and _is_near(self._measured, usual, 0.02 + 0.5 / self._steps) else None
 
     @property
     def _has_cameras_pace(self) -> bool:

@@ -38,6 +38,12 @@ def test_arrivals_show_another_clock(clock, within):
     assert rates(clock, arrival=jitter)[-1] == clock
 
 
+@pytest.mark.parametrize("clock, fps, declared", [(48_000, 25, 25), (44_100, 30, 30), (8000, 15, None), (8000, 20, 30)])
+def test_a_second_sign_shows_another_clock_at_once(clock, fps, declared):
+    assert set(rates(clock, fps, declared=declared)[1:]) == {clock}
+    assert set(rates(clock, fps, jitter, declared=declared)[2 * fps :]) == {clock}
+
+
 @pytest.mark.parametrize("arrival", [jitter, lambda seconds: seconds / 1e5, lambda seconds: seconds / 2])
 def test_milliseconds_are_found_at_once_whatever_the_arrivals(arrival):
     assert set(rates(1000, arrival=arrival, declared=30)[1:]) == {1000}
@@ -57,7 +63,8 @@ UNREAL = {
 @pytest.mark.parametrize("name", UNREAL)
 @pytest.mark.parametrize("fps", [1, 2.5, 15, 30, 120])
 def test_odd_arrivals_do_not_change_a_right_clock(name, fps):
-    assert set(rates(fps=fps, arrival=UNREAL[name])) == {90_000}
+    for declared in (None, 25, 30):
+        assert set(rates(fps=fps, arrival=UNREAL[name], declared=declared)) == {90_000}
 
 
 def test_a_high_speed_camera_keeps_its_clock():
