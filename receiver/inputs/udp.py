@@ -96,12 +96,12 @@ class UdpInput:
             await self._open_rtcp(host, rtcp_port)
 
     async def _open_rtcp(self, host: str, port: int) -> None:
-        self._cleanup.push(self._rtcp_cleanup)
         try:
             rtcp = await self._bind(host, port)
         except (OSError, OverflowError, InputError):
             log.info("port %d is not free for RTCP, so that shares the port of the RTP", port)
             return
+        self._cleanup.push(self._rtcp_cleanup)
         spare_ports.offer(port, self._rtcp_cleanup, to_anyone=True)
         self._rtcp = self._rtcp_cleanup.enter_context(rtcp)
         self._rtcp_cleanup.callback(setattr, self, "_rtcp", None)

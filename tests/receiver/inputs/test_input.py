@@ -90,3 +90,16 @@ def test_the_rtcp_port_gives_way_to_another_process_and_the_videos_own_does_not(
         return payloads
 
     assert asyncio.run(main(free_port())) == [datagram.payload for datagram, _ in flow()]
+
+
+def test_the_rtcp_port_is_read_before_it_is_closed():
+    async def main(port):
+        udp = UdpInput(UdpSource("127.0.0.1", port), rtcp_port=NEXT_PORT)
+        async with contextlib.AsyncExitStack() as stack:
+            stack.push_async_callback(udp.close)
+            await udp.open()
+            payloads = start(udp)
+            send(flow()[:1], port + 1)
+        return payloads
+
+    assert asyncio.run(main(free_port())) == [flow()[0][0].payload]
