@@ -137,10 +137,11 @@ class ClockRate:
         pace = self._stated / step
         if declared and _is_near(pace, float(declared), 0.05):
             return None
-        usual = _usual_rate(step * float(declared), 0.005) if declared else None
+        likely = [_usual_rate(step * float(declared), 0.005)] if declared else []
         if pace > _FASTEST_CAMERA and self._has_cameras_pace:
-            usual = usual or _usual_rate(self._measured, 0.01) or self.rate
-        return usual if usual and _is_near(self._measured, usual, 0.02 + 0.5 / self._steps) else None
+            likely = [_usual_rate(self._measured, 0.01), self.rate, *likely]
+        share = 0.02 + 0.5 / self._steps
+        return next((rate for rate in likely if rate and _is_near(self._measured, rate, share)), None)
 
     @property
     def _has_cameras_pace(self) -> bool:

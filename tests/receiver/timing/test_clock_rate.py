@@ -38,7 +38,7 @@ def test_arrivals_show_another_clock(clock, within):
     assert rates(clock, arrival=jitter)[-1] == clock
 
 
-@pytest.mark.parametrize("clock, fps, declared", [(48_000, 25, 25), (44_100, 30, 30), (8000, 15, None), (8000, 20, 30)])
+@pytest.mark.parametrize("clock, fps, declared", [(48_000, 25, 25), (44_100, 30, 30), (8000, 15, None), (8000, 15, 30)])
 def test_a_second_sign_shows_another_clock_at_once(clock, fps, declared):
     assert set(rates(clock, fps, declared=declared)[1:]) == {clock}
     assert set(rates(clock, fps, jitter, declared=declared)[2 * fps :]) == {clock}
