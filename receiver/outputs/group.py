@@ -14,6 +14,7 @@ from receiver.outputs.playout import Playout
 from receiver.outputs.queued import OutputCounts, OutputThread, QueuedCopySink, QueuedSink, cause
 from receiver.outputs.recording_index import RecordingPlace
 from receiver.outputs.sink import AccessUnit, CopySink, NotBegunError, OutputSettings, Sink
+from receiver.outputs.sound_wait import MAX_IDLE_SECONDS
 from receiver.outputs.specs import (
     NETWORK_KINDS,
     NONE,
@@ -179,6 +180,8 @@ class Outputs:
         else:
             sink = file.sink if file else open_sink(spec, settings)
             sink = QueuedSink(sink, f"output {label}", counts) if self._live else sink
+        if file and file.stop_waiting and isinstance(sink, OutputThread):
+            sink.when_idle(MAX_IDLE_SECONDS, file.stop_waiting)
         pacer = _Pacer() if not self._live and check_spec(spec) in (*NETWORK_KINDS, WINDOW) else None
         return _Output(
             spec=spec, label=label, settings=settings, sink=sink, counts=counts, is_copy=copies, pacer=pacer, file=file

@@ -58,6 +58,7 @@ class OutputThread(Generic[_Item]):
         self._changed = threading.Condition()
         self._closed_at: float | None = None
         self._is_nudged = False
+        self._on_idle: Callable[[], None] | None = None
         self._progress_at = time.monotonic()
         self._next_report = {"slow": 0.0, "error": 0.0}
         self._failure_reported = False
@@ -75,6 +76,17 @@ class OutputThread(Generic[_Item]):
 
     def _idle(self) -> None:
         """On the thread, without the lock."""
+        if self._on_idle:
+            try:
+                self._on_idle()
+            except Exception as error:
+                self._counts.up = False
+                self._report(error)
+
+    def when_idle(self, seconds: float, call: Callable[[], None]) -> None:
+        """Before the first `write`. It is called on the thread, whenever nothing has come for so long."""
+        self.idle_seconds = seconds
+        self._on_idle = call
 
     def _nudge(self) -> None:
         """Has `_idle` called without the wait."""

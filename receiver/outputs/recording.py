@@ -92,6 +92,11 @@ class Recorder:
         sound = self._muxer.sound if self._muxer else None
         return bool(sound and sound.is_still_coming(self._wait.units[0].time)) and self._wait.is_within(MAX_END_SECONDS)
 
+    def stop_waiting(self) -> None:
+        """The video has paused, and what is held would be lost if the process were killed."""
+        if self._wait.units:
+            self._write_waiting()
+
     def _write_waiting(self) -> None:
         self._has_begun = True
         for unit in self._wait.take():
@@ -181,6 +186,9 @@ class EncodingRecorder:
             self._warned = True
             log.warning("%s: the picture size changed, and is scaled to %dx%d", self._name, *self._encoder.size)
         self._recorder.write(self._encoder.encode(frame, self._time))
+
+    def stop_waiting(self) -> None:
+        self._recorder.stop_waiting()
 
     def close(self) -> None:
         self._recorder.close()

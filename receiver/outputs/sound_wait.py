@@ -8,6 +8,7 @@ from __future__ import annotations
 from receiver.outputs.sink import AccessUnit
 
 MAX_END_SECONDS = 1.0  # of pictures, for the sound at a file's end
+MAX_IDLE_SECONDS = 2.0  # live, with no further picture
 MAX_UNITS = 600
 MAX_BYTES = 32 << 20
 

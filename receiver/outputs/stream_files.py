@@ -25,6 +25,7 @@ class FileOutput(NamedTuple):
     sink: Sink[Any]
     series: FileSeries | None = None  # of a recording, or of JSON lines in segments
     places: RecordingIndex | None = None  # of a recording
+    stop_waiting: Callable[[], None] | None = None  # has a recording write the pictures that wait for sound
 
     @property
     def follows_recording(self) -> bool:
@@ -72,8 +73,8 @@ class StreamFiles:
             from receiver.outputs.recording import EncodingRecorder, Recorder  # loads FFmpeg
 
             index = RecordingIndex()
-            recorder = EncodingRecorder if settings.bitrate else Recorder
-            return FileOutput(recorder(series, settings, index, self._sound), series, index)
+            recorder = (EncodingRecorder if settings.bitrate else Recorder)(series, settings, index, self._sound)
+            return FileOutput(recorder, series, index, recorder.stop_waiting)
         if kind == "jsonl" and series.has_segments:
             return FileOutput(SegmentedJsonLinesSink(series, settings.segment, live=self._live), series)
         sinks: dict[str, Callable[[OutputFile], Sink[Frame]]] = {"jsonl": JsonLinesSink, "yuv": YuvSink, "y4m": Y4mSink}
