@@ -19,6 +19,7 @@ from receiver.inputs.rtsp.settings import CameraHabits, RtspSettings
 from receiver.inputs.rtsp.track import Track
 from receiver.sound.described import DescribedSound
 from wire import sdp
+from wire.datagram import Datagram
 from wire.errors import InputError, UnsupportedError
 from wire.rtsp import messages, transport, urls
 from wire.rtsp.messages import Interleaved, Message
@@ -44,6 +45,7 @@ class Session:
         self.tracks: list[Track] = []  # the video's is first
         self._source = source
         self._track_url = ""  # the video's
+        self._has_video_on_sound_track = False  # some cameras keep only the last SETUP's transport
         self._settings = settings
         self._habits = habits
         self._patience = Patience(settings.timeout)
@@ -77,11 +79,11 @@ class Session:
         describe(description)
         await self._add_track(description.control, description.payload_types, deliver)
         if sound and (track := sound.choose(description)):
-            await self._add_sound(sound, track, description.control)
+            await self._add_sound(sound, track, description)
 
-    async def _add_sound(self, sound: DescribedSound, track: SoundDescription, video_control: str | None) -> None:
+    async def _add_sound(self, sound: DescribedSound, track: SoundDescription, video: sdp.VideoDescription) -> None:
         """Whatever the camera makes of it, the video is played: in this session, or in one that does not ask."""
-        if track.control == video_control:
+        if track.control == video.control:
             sound.give_up("the camera's SDP gives it no URL of its own")
             return
         if self._habits.failures_with_sound >= MAX_FAILURES_WITH_SOUND:
@@ -89,9 +91,17 @@ class Session:
             return
         self._habits.failures_with_sound += 1
         video_url, over_tcp = self._track_url, self.over_tcp
+        video_types = video.payload_types - {each.number for each in track.types}
+
+        def deliver(datagram: Datagram, on_rtcp_port: bool) -> None:
+            data = datagram.payload
+            if not (self.packets or on_rtcp_port) and len(data) > 1 and data[1] & 0x7F in video_types:
+                self._has_video_on_sound_track = True
+            sound.push(datagram)
+
         try:
             async with asyncio.timeout(SOUND_SETUP_SECONDS):
-                await self._add_track(track.control, frozenset(), sound.push)
+                await self._add_track(track.control, frozenset(), deliver)
         except (InputError, TimeoutError) as error:
             if self._connection.ended.done():
                 raise ConnectionError("the server closed the connection when asked for sound") from None
@@ -189,6 +199,9 @@ class Session:
         while not (await asyncio.wait([ended], timeout=_CHECK_SECONDS))[0]:
             before, now = now, time.monotonic()
             elapsed = min(now - before, 2 * _CHECK_SECONDS)  # a stall of ours is not the camera's silence
+            if self._has_video_on_sound_track and not video.packets:
+                self._habits.failures_with_sound = MAX_FAILURES_WITH_SOUND
+                raise ConnectionError("the camera sends its video to the sound's port")
             for track in self.tracks:
                 track.advance(now, self._settings.sends_reports)
             media = sum(track.packets + track.reports for track in self.tracks)

@@ -67,3 +67,12 @@ def test_a_camera_that_fails_over_it_is_asked_no_more(kind, caplog):
 def test_another_codec_is_named(caplog):
     camera, _ = watch(sdp=Camera.sdp + "m=audio 0 RTP/AVP 98\r\na=rtpmap:98 G726-32/8000\r\na=control:b\r\n")
     assert len(camera.asked("SETUP")) == 1 and "'G726-32' is not G.711, AAC or Opus" in caplog.text
+
+
+def test_a_camera_that_sends_its_video_to_the_last_port_set_up_is_played_without_sound():
+    feed = SoundFeed()
+    feed.new_buffer()
+    camera = Camera(sdp=SDP.replace("97\r\n", "97\r\na=rtpmap:97 H264/90000\r\n"), sound=DescribedSound(feed)).watch(
+        transport="udp"
+    )
+    assert camera.packets and camera.urls("SETUP") == ["/live/picture", "/live/microphone", "/live/picture"]
