@@ -25,6 +25,11 @@ MAX_DOUBTED_PICTURES = 256
 _YEAR_1980 = 315_532_800  # an earlier time is a count of seconds from some start, and no date
 _YEAR_2010 = 1_262_304_000  # cameras whose clock was never set start in 1970 or 2000
 _YEAR_2036 = 2_082_758_400  # from here on, NTP's seconds have wrapped and look like a count from some start
+_YEAR_3000 = 32_503_680_000  # a later time is in the wrong unit
+
+
+def is_date(unix_seconds: float) -> bool:
+    return _YEAR_1980 <= unix_seconds < _YEAR_3000
 
 
 class PictureClock:
@@ -122,10 +127,10 @@ class PictureClock:
             senders = clock.sender_origin + stamp.seconds
             if self._is_credible(senders, ours):
                 return Timing(stamp, even, senders, is_senders=True)
-        return Timing(stamp, even, ours if ours >= _YEAR_1980 else None, is_senders=False)
+        return Timing(stamp, even, ours if is_date(ours) else None, is_senders=False)
 
     def _is_credible(self, senders: float, ours: float) -> bool:
-        if ours < _YEAR_1980:
+        if not is_date(ours):
             return _YEAR_2010 < senders < _YEAR_2036
         if abs(senders - ours) <= MAX_CLOCK_ERROR_SECONDS:
             return True

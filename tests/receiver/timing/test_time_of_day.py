@@ -163,3 +163,8 @@ def test_a_days_gap_before_a_picture_that_is_no_keyframe_is_cut_to_an_hour(tmp_p
     receive(tmp_path, [video_flow(later)], [tmp_path / "a.mp4"])
     assert times(tmp_path / "a.mp4")[4] == pytest.approx(3600, abs=2)
     assert "a gap of 24.0 hours" in caplog.text
+
+
+def test_a_clock_in_the_wrong_unit_gives_no_date():
+    pictures = settled(video_flow(rtp.send(rtp.clip()), start=1000 * DAY))
+    assert {each.timing.time_of_day for each in pictures} == {None}
