@@ -19,6 +19,7 @@ from wire.sound.format import AAC, OPUS, SoundFormat
 
 MAX_SILENCE_SECONDS = 600.0  # of one gap; that much takes a second or two to write
 G711_AS_AAC_BITS_PER_SAMPLE = 4  # 32 kbit/s at 8 kHz
+_ENCODER_START_SAMPLES = 2048  # AAC's gives nothing before its second frame
 _LINEAR = "pcm_s16le"
 _LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "4.0", 5: "5.0", 6: "5.1", 8: "7.1"}
 
@@ -50,9 +51,10 @@ class SoundMuxer:
         self._container = container
         self.format = format
         self._feed = buffer.feed
-        self._scheduler = SoundScheduler(buffer, format, start, MAX_SILENCE_SECONDS)
         self._time_base = Fraction(1, format.rate)
         self._encodes = format.is_g711 and container.format.name == "mp4"
+        least_start = _ENCODER_START_SAMPLES if self._encodes else 0
+        self._scheduler = SoundScheduler(buffer, format, start, MAX_SILENCE_SECONDS, least_start)
         self._encoded = 0  # samples
         self._skipped = 0  # samples of gaps that were too long to fill, which the encoder does not know of
         if self._encodes:

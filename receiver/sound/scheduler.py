@@ -40,7 +40,11 @@ class SoundPacket(NamedTuple):
 class SoundScheduler:
     """Times are the output's. A gap is filled for at most `max_silence` seconds; the timestamps skip the rest."""
 
-    def __init__(self, buffer: SoundBuffer, format: SoundFormat, start: float, max_silence: float) -> None:
+    def __init__(
+        self, buffer: SoundBuffer, format: SoundFormat, start: float, max_silence: float, least_start: int = 0
+    ) -> None:
+        """`least_start` is the samples of silence that it takes to begin the output's track."""
+        self._least_start = max(least_start, format.frame_samples, format.rate // 50)
         self.format = format
         self._buffer = buffer
         self._start = start
@@ -61,7 +65,7 @@ class SoundScheduler:
     def begin(self) -> Iterator[SoundPacket]:
         """A moment's silence, unless the track has begun."""
         if self._position < 0:
-            yield from self._silence(max(self.format.frame_samples, self.format.rate // 50))
+            yield from self._silence(self._least_start)
 
     def take(self, until: float) -> Iterator[SoundPacket]:
         end = self._to_samples(until)
