@@ -59,7 +59,7 @@ class SegmentedJsonLinesSink:
 
     def _is_ready(self, line: _Line) -> bool:
         recording = self.recording
-        if recording is None or line.time <= recording.reached + ROUNDING_SECONDS:
+        if recording is None or recording.is_down or line.time <= recording.reached + ROUNDING_SECONDS:
             return True
         if len(self._waiting) > MAX_WAITING_LINES:
             return True

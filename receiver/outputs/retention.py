@@ -136,7 +136,7 @@ class Retention:
     def _look_at(self, name: FileName, path: Path, status: os.stat_result, written_at: float) -> _File | None:
         version = (status.st_ino, status.st_size, status.st_mtime_ns)
         known = self._files.get(path)
-        if known and known.version == version and known.name is name:
+        if known and known.version == version and (known.name.root, known.name.template) == (name.root, name.template):
             return known
         try:
             segment_id = ownership.proven_segment_id(self._stream, name, path)

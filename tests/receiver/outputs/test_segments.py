@@ -285,3 +285,23 @@ def test_keep_is_an_age_or_a_size(text, keep):
 def test_a_keep_that_is_unclear_or_has_no_segments_is_refused(flags, cause):
     with pytest.raises(InputError, match=cause):
         config.load({"input": "udp://127.0.0.1:0", "output": ["a.mp4"], **flags}, {})
+
+
+def test_segments_keep_their_ages_when_a_reload_opens_the_output_again():
+    spaced = [replace(frame, time=1000.0 * frame.index) for frame in frames(5)]
+    settings = replace(SEGMENTED, keep=Keep(seconds=1500))
+    with Outputs("cam", ["a.jsonl"], settings, live=False) as outputs:
+        for frame in spaced:
+            if frame.index == 4:
+                outputs.change(["a.jsonl"], replace(settings, segment=5))
+            outputs.write(frame)
+    assert files() == ["a-00003.jsonl", "a-00004.jsonl", "a-00005.jsonl"]
+
+
+def test_lines_do_not_wait_for_a_recording_that_has_a_fault():
+    Path("video").mkdir()
+    with Outputs("cam", ["video/a.mkv", "a.jsonl"], replace(SEGMENTED, segment=60), live=True) as outputs:
+        Path("video").rmdir()
+        for frame in frames(3):
+            outputs.write(frame)
+        wait_for(lambda: files() and Path("a-00001.jsonl").read_text().count("\n") == 3)
