@@ -78,6 +78,11 @@ class Loss(NamedTuple):
     left_fragments: bool = False  # some packets of them came, but none that is of use
     restarts: bool = False  # the sender began anew, so nothing says how much is missing
 
+    @property
+    def is_brief(self) -> bool:
+        """The pictures on its two sides probably move alike."""
+        return self.pictures <= 2 and not self.restarts
+
     def and_then(self, later: Loss) -> Loss:
         """This loss, the picture after it, and the loss before the next picture, as one loss."""
         return Loss(

@@ -191,6 +191,6 @@ def _tasks(pictures: list[Picture], now: float) -> list[Task]:
     tasks = []
     for picture, following in itertools.zip_longest(pictures, pictures[1:]):
         tasks.append(Task(picture=picture, loss=picture.loss, submitted=now))
-        if picture.coded.flawed and following and not following.loss.at_most:
+        if picture.coded.flawed and following and following.loss.is_brief:
             tasks[-1].following = replace(following.coded, parameter_sets=())
     return tasks

@@ -130,7 +130,7 @@ def jobs(stream: Stream, mode: Conceal, random: np.random.Generator) -> Iterator
     pictures = [picture for datagram in stream.datagrams for picture in intake.push(datagram)]
     pictures += intake.advance(math.inf)
     for picture, following in itertools.zip_longest(pictures, pictures[1:]):
-        in_hand = following and not following.loss.at_most and random.random() < 0.5
+        in_hand = following and following.loss.is_brief and random.random() < 0.5
         if picture.coded.timestamp // TICKS < len(stream.truth):  # a restored timestamp can be wrong
             yield Job(
                 number=0,

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from receiver.frame import MacroblockSource
-from receiver.worker.conceal import borders, candidates, network, onset
-from receiver.worker.conceal.arrays import NO_VECTOR, Bytes, Floats, Picture, no_motion
+from receiver.worker.conceal import borders, candidates, global_motion, lighting, network, onset
+from receiver.worker.conceal.arrays import MATCHED, NO_VECTOR, Bytes, Floats, Motion, Picture, no_motion
 from receiver.worker.conceal.fusion import fuse
-from receiver.worker.conceal.history import History, MotionSource
+from receiver.worker.conceal.history import History, MotionSource, Remembered
 from receiver.worker.conceal.lanes import LANES
 from receiver.worker.conceal.matching import match
-from receiver.worker.conceal.regions import grown
+from receiver.worker.conceal.regions import Region, grown
 from receiver.worker.conceal.scene import DOUBTFUL, EMPTY, GUESSED, KNOWN, LARGE, Scene, work_space
 from receiver.worker.conceal.stretch import MISSING, Stretch
 
@@ -32,6 +32,12 @@ def _source_of_each_candidate() -> Floats:
 
 _SOURCES = _source_of_each_candidate()
 _nothing = functools.lru_cache(maxsize=1)(no_motion)  # never written to
+
+
+def _standing_still(height: int, width: int) -> Motion:
+    motion = no_motion(height, width)
+    motion.origins.fill(MATCHED)
+    return motion
 
 
 class ConcealmentInput(NamedTuple):
@@ -92,48 +98,59 @@ class Auto:
         past = self._history.past(time)
         nothing = _nothing(picture.height, picture.width)
         future = self._history.future(time) if past and past.time < time else None
-        around = grown(holds != KNOWN)
+        known = holds == KNOWN
+        around = grown(~known)
         before = nothing
+        following = flawed.following
         before_scale = 1.0
         share = scale = 0.0
         if past:
             # A B picture lies on the way of the next picture's vectors.
             guide = future or past
-            before = guide.motion(around)
+            is_hunting = self._history.is_exposure_hunting
+            if is_hunting and guide.is_mostly_still(around):
+                # A block may find its old brightness somewhere else, so what seems to move is not believed.
+                before = _standing_still(picture.height, picture.width)
+                following = None
+            else:
+                before = guide.motion(around, is_doubted=is_hunting)
             if flawed.is_reordered and guide.span > 0 and time > past.time:
                 before_scale = min((time - past.time) / guide.span, _MAX_SCALE)
             if future:
                 share = (time - past.time) / (future.time - past.time)
                 scale = (time - future.time) / (time - past.time)
-        after = flawed.following.read(around) if flawed.following else nothing
+        now = flawed.field.read(around)
         return Scene(
             picture=picture,
             holds=holds,
             trust=np.zeros((holds.size, 2), np.float32),
-            past=past.picture if past else picture,
-            future=future.picture if future else picture,
+            past=self._relit(past, picture, known, now, before) if past else picture,
+            future=self._relit(future, picture, known, nothing, nothing) if future else picture,
             future_share=share,
             future_scale=max(scale, -_MAX_SCALE),
-            now=flawed.field.read(around),
+            now=now,
             before=before,
             before_scale=before_scale,
-            after=after,
-            after_scale=float(flawed.following is not None),
+            after=following.read(around) if following else nothing,
+            after_scale=float(following is not None),
             has_past=past is not None,
             is_intra=flawed.is_intra,
             is_large=holds.size > LARGE,
         )
+
+    def _relit(self, reference: Remembered, picture: Picture, known: Region, now: Motion, hints: Motion) -> Picture:
+        """The reference in the picture's light."""
+        if known.any():
+            change = lighting.change(picture, reference.picture, known, now, hints)
+        else:
+            change = self._history.fade_after(reference)
+        return change.applied(reference.picture) if change else reference.picture
 
     @staticmethod
     def _gather_motion(scene: Scene) -> None:
         hole, now = scene.holds != KNOWN, scene.now
         row, column = np.nonzero(hole)
         now.origins.reshape(hole.shape[0], 2, -1, 2)[row, :, column] = NO_VECTOR
-        if not scene.has_past:
-            return
-        match(scene.picture, scene.past, grown(hole) & ~hole, now, scene.before)
-        field, scale = (now, 1.0) if now.origins.any() else (scene.before, scene.before_scale)
-        known = np.flatnonzero(field.origins)
-        sample = np.sort(field.vectors.reshape(-1, 2)[known[:: len(known) // 256 + 1]], axis=0)
-        work, _ = work_space(scene.picture.height, scene.picture.width)
-        work.common[0] = scale * sample[len(sample) // 2] if len(sample) else 0
+        if scene.has_past:
+            match(scene.picture, scene.past, grown(hole) & ~hole, now, scene.before)
+        global_motion.summarise(scene, work_space(scene.picture.height, scene.picture.width)[0])

@@ -23,6 +23,8 @@ DECODED = 14  # the damaged content, or libavcodec's guess
 SPATIAL = 15
 
 ACROSS, DOWN, AVAILABLE, WEIGHT = range(4)  # the rows of `Work.candidates`
+TYPICAL, BEFORE_CHANGE, AFTER_CHANGE = range(3)  # the rows of `Work.common`
+_GLOBAL_WEIGHT = 0.25  # the whole picture's change of motion counts as much as that of a known block four blocks away
 _SMOOTHING_DISTANCE = 12.0  # pixels from the edge at which spatial interpolation has lost half of its detail
 
 
@@ -75,12 +77,22 @@ def _surrounding(
 
 @inlined
 def _offer_field(scene: Scene, work: Work, row: int, column: int, field: Motion, scale: float, candidate: int) -> None:
-    if field.origins[row, column]:
-        across, down = _vector(field, scale, row, column)
-        _offer(work.candidates, candidate, across, down)
-        more_across, more_down, weights = _surrounding(scene, work, row, column, field, scale)
-        if weights:
-            _offer(work.candidates, candidate + 1, across + more_across, down + more_down)
+    if not field.origins[row, column]:
+        return
+    across, down = _vector(field, scale, row, column)
+    change = BEFORE_CHANGE
+    if candidate == AFTER:  # a vector lies where the content went, and points back to here
+        change = AFTER_CHANGE
+        y = min(max(row - round(down / 32), 0), field.origins.shape[0] - 1)
+        x = min(max(column - round(across / 32), 0), field.origins.shape[1] - 1)
+        if field.origins[y, x]:
+            across, down = _vector(field, scale, y, x)
+    _offer(work.candidates, candidate, across, down)
+    near_across, near_down, weights = _surrounding(scene, work, row, column, field, scale)
+    near = weights / (weights + _GLOBAL_WEIGHT)
+    across += near * near_across + (1 - near) * work.common[change, 0]
+    down += near * near_down + (1 - near) * work.common[change, 1]
+    _offer(work.candidates, candidate + 1, across, down)
 
 
 @inlined
@@ -102,7 +114,7 @@ def propose(scene: Scene, work: Work, row: int, column: int) -> None:
             y, x = row + reach * SIDE_DOWN[side], column + reach * SIDE_ACROSS[side]
             if reach and scene.now.origins[y, x]:
                 _offer(table, NEIGHBOUR + side, scene.now.vectors[y, x, 0], scene.now.vectors[y, x, 1])
-        _offer(table, COMMON, work.common[0, 0], work.common[0, 1])
+        _offer(table, COMMON, work.common[TYPICAL, 0], work.common[TYPICAL, 1])
         y = min(max(row + round(table[DOWN, BEFORE] / 32), 0), rows - 1)
         x = min(max(column + round(table[ACROSS, BEFORE] / 32), 0), columns - 1)
         if scene.before.origins[y, x]:

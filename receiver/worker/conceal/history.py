@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 from collections import deque
+from functools import cached_property
 from typing import Protocol
 
-from receiver.worker.conceal.arrays import Bytes, Motion, Picture
-from receiver.worker.conceal.matching import match
+import numpy as np
+
+from receiver.worker.conceal import lighting
+from receiver.worker.conceal.arrays import Bytes, Motion, Picture, no_motion
+from receiver.worker.conceal.matching import count_moving, match
 
 KEPT = 5  # enough to find both neighbours of a picture in a pyramid of B pictures
+_MISLEADING_SHIFT = 2.0  # levels; beyond it, an encoder's vectors may seek brightness rather than follow motion
+_FASTEST_FADE = 16.0  # levels a picture
+_MOVING_SHARE = 0.3  # of the macroblocks
+_HUNTING_SHIFT, _HUNTING_PICTURES = 8.0, 3  # after a step of so many levels, more are likely for a while
 
 
 class MotionSource(Protocol):
@@ -23,8 +31,6 @@ class MotionSource(Protocol):
 
 
 class Remembered:
-    __slots__ = ("field", "its_past", "picture", "span", "time")
-
     def __init__(self, picture: Picture, time: int, field: MotionSource, past: Remembered | None) -> None:
         self.picture = picture
         self.time = time
@@ -32,11 +38,38 @@ class Remembered:
         self.its_past: Picture | None = past.picture if past else None
         self.span: int = time - past.time if past else 0
 
-    def motion(self, wanted: Bytes) -> Motion:
-        motion = self.field.read(wanted)
-        if self.its_past:
-            match(self.picture, self.its_past, wanted, motion, motion)
+    @cached_property
+    def lighting(self) -> lighting.Lighting | None:
+        """How it has changed since the picture before."""
+        if not self.its_past:
+            return None
+        everywhere = np.ones((self.picture.height // 16, self.picture.width // 16), np.bool_)
+        return lighting.change(self.picture, self.its_past, everywhere, self.field.motion, self.field.motion)
+
+    @cached_property
+    def relit_past(self) -> Picture | None:
+        """The picture before, in this one's light."""
+        return self.lighting.applied(self.its_past) if self.lighting and self.its_past else self.its_past
+
+    @cached_property
+    def _matched(self) -> Motion:
+        return no_motion(self.picture.height, self.picture.width)
+
+    def motion(self, wanted: Bytes, is_doubted: bool = False) -> Motion:
+        """The encoder's vectors, where it has any. If they are in doubt, they only say where to look."""
+        coded = motion = self.field.read(wanted)
+        if is_doubted or (self.lighting and abs(self.lighting.shift) > _MISLEADING_SHIFT):
+            motion = self._matched
+        if self.relit_past:
+            match(self.picture, self.relit_past, wanted, motion, coded)
         return motion
+
+    def is_mostly_still(self, wanted: Bytes) -> bool:
+        """By the pixels alone."""
+        if not self.relit_past:
+            return False
+        moving = count_moving(self.picture, self.relit_past, wanted, self.motion(wanted, is_doubted=True))
+        return bool(moving < _MOVING_SHARE * np.count_nonzero(wanted))
 
 
 class History:
@@ -52,6 +85,19 @@ class History:
 
     def add(self, picture: Picture, time: int, field: MotionSource) -> None:
         self._pictures.append(Remembered(picture, time, field, self.past(time)))
+
+    @property
+    def is_exposure_hunting(self) -> bool:
+        latest = list(self._pictures)[-_HUNTING_PICTURES:]
+        return any(each.lighting and abs(each.lighting.shift) > _HUNTING_SHIFT for each in latest)
+
+    def fade_after(self, picture: Remembered) -> lighting.Lighting | None:
+        """Two like changes of light in a row are likely to go on. One alone is a step."""
+        if not picture.lighting or self.future(picture.time) or (earlier := self.past(picture.time)) is picture:
+            return None
+        shift = earlier.lighting.shift if earlier and earlier.lighting else 0.0
+        is_steady = 0 < abs(shift) < _FASTEST_FADE and 0.5 < picture.lighting.shift / shift < 2
+        return picture.lighting if is_steady else None
 
     def past(self, time: int) -> Remembered | None:
         earlier = (each for each in reversed(self._pictures) if each.time < time)

@@ -19,6 +19,7 @@ from wire.jit import inlined, kernel, routine
 _MAX_STEPS = 24
 _GOOD_ENOUGH = 4 * 256  # above this, the search also looks far afield
 _LENGTH_COST = 6.0  # for each pixel away from the best start, so that flat blocks do not wander
+_PROOF, _NOISE = 0.7, 0.5 * 256  # a vector is proved if its cost, and noise, come to this share of standing still
 _DOWN, _ACROSS = (0, -1, 0, 1, -1, 1, 1, -1), (-1, 0, 1, 0, -1, -1, 1, 1)
 
 
@@ -97,9 +98,30 @@ def _match(
                     motion.origins[block_row, block_column] = MATCHED
 
 
+@kernel
+def _count_moving(
+    picture: Picture, past: Picture, wanted: Bytes, motion: Motion, scratch: Scratch, window: Floats
+) -> int:
+    count = 0
+    for row in range(wanted.shape[0]):
+        for column in range(wanted.shape[1]):
+            across, down = round(motion.vectors[2 * row, 2 * column, 0]), round(motion.vectors[2 * row, 2 * column, 1])
+            if not wanted[row, column] or not (across or down):
+                continue
+            y, x = 16 * row, 16 * column
+            still = _cost(picture, past, y, x, 0, 0, 1e9)
+            count += _fine_cost(picture, past, y, x, down, across, scratch, window) + _NOISE < _PROOF * still
+    return count
+
+
 _SCRATCH, _WINDOW = new_scratch(), np.zeros((16, 16), np.float32)
 
 
 def match(picture: Picture, past: Picture, wanted: Bytes, motion: Motion, hints: Motion) -> None:
     """Gives each `wanted` macroblock that has no vector in `motion` one, to a quarter pixel."""
     _match(picture, past, wanted.view(np.uint8), motion, hints, _SCRATCH, _WINDOW)
+
+
+def count_moving(picture: Picture, past: Picture, wanted: Bytes, motion: Motion) -> int:
+    """The `wanted` macroblocks whose vectors fit much better than standing still."""
+    return _count_moving(picture, past, wanted.view(np.uint8), motion, _SCRATCH, _WINDOW)

@@ -41,7 +41,7 @@ class Work(NamedTuple):
     reach: IntsBySide  # blocks to the nearest known one, or 0 if there is none
     errors: Floats  # (blocks, candidate): at the hole's edge, how badly each predicts the known pixels nearby
     candidates: Floats  # rows: across, down, available, weight
-    common: Floats  # the picture's typical vector
+    common: Floats  # (3, 2): see `global_motion.py`
     features: Floats  # (1, FEATURES)
     logits: Floats  # the network's latest answer in each column of macroblocks
     window: Floats  # (32, 16): luma, Cb, Cr
@@ -77,7 +77,7 @@ def work_space(height: int, width: int) -> tuple[Work, Canvas]:
         reach=np.zeros((rows, columns, 4), np.int32),
         errors=_floats(rows * columns, LANES),
         candidates=_floats(4, LANES),
-        common=_floats(1, 2),
+        common=_floats(3, 2),
         features=_floats(1, FEATURES),
         logits=_floats(columns // 2, LANES),
         window=_floats(32, 16),

@@ -48,14 +48,14 @@ class MissingReferences:
         if not moves or not sequence.is_mendable:
             return Filled(has_keyframe=plan.has_keyframe)  # libavcodec repeats the last reference by itself
         frames = 0
-        for index, stand_in in enumerate(stand_ins.for_a_loss(sequence, plan, header, sequence.last), 1):
+        following = onward_motion(job.picture, sequence)
+        for stand_in in stand_ins.for_a_loss(sequence, plan, header, sequence.last):
             # What a B picture lacks may be another B picture, whose order count goes back by right.
             may_restart = loss.may_hide_keyframe or header.kind is not SliceKind.B
             time = sequence.timeline.count(stand_in, after_loss=may_restart)
             if not (decoded := stand_ins.decode_empty(sequence, stand_in)):
                 continue
             sequence.note_decoded(stand_in, time, decoded.planes)
-            following = onward_motion(job.picture, sequence) if index == len(plan.frame_nums) else None
             sources = self._paint(job.conceal, sequence, decoded, time, following)
             if frames + 1 < len(job.slots):
                 frames += 1

@@ -117,12 +117,14 @@ def past_of(pictures: Sequence[Stored], time: int) -> Stored | None:
 
 
 def history_for(pictures: Sequence[Stored], time: int) -> History:
-    """The picture before that time, the one before that, and the one after."""
+    """The picture before that time, the two before that, and the one after."""
     history = History()
     if (past := past_of(pictures, time)) is None:
         return history
     future = min((each for each in pictures if each.time > time > past.time), key=lambda each: each.time, default=None)
     earlier = None if future else nearest_before(pictures, past.time)
+    if earlier and (earliest := nearest_before(pictures, earlier.time)):  # three show a fade
+        history.add(earliest.picture, earliest.time, MatchedMotion(earliest.layout))
     if earlier:
         history.add(earlier.picture, earlier.time, MatchedMotion(earlier.layout))
     history.add(past.picture, past.time, past.motion_from(earlier.time) if earlier else MatchedMotion(past.layout))

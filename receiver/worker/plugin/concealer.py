@@ -59,7 +59,8 @@ class _Concealer(Auto):
             return
         damaged = sources == MacroblockSource.DAMAGED
         scene = self.scene(flawed)
-        reference = scene.past if scene.has_past else grey_picture(picture.height, picture.width)
+        past = self._history.past(flawed.time)  # as it is; the scene's may have been relit
+        reference = past.picture if past else grey_picture(picture.height, picture.width)
         given = _picture_of(_copies(picture))
         copy_region(given, reference, hole & ~damaged)  # what lies there differs from run to run
         arguments = Arguments(

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from receiver.worker.conceal import blockiness, candidates, network, published, sdmcb
+from receiver.worker.conceal import blockiness, candidates, global_motion, lighting, network, published, sdmcb
 from receiver.worker.conceal.arrays import CODED, MATCHED, Picture, no_motion
 from receiver.worker.conceal.fusion import fuse
 from receiver.worker.conceal.lanes import LANES
-from receiver.worker.conceal.matching import match
+from receiver.worker.conceal.matching import count_moving, match
 from receiver.worker.conceal.onset import onset_chances
 from receiver.worker.conceal.scene import EMPTY, FEATURES, KNOWN, Scene, work_space
 from receiver.worker.h264.motion_field import MotionField
@@ -105,16 +105,21 @@ def preferring(*chosen):
     return network.from_layers(layers)
 
 
+def scene_of(picture, past, hole, large=False, **known):
+    fields = {name: no_motion(HEIGHT, WIDTH) for name in ("now", "before", "after")}
+    facts = {"future": past, "future_share": 0.0, "future_scale": 0.0, "before_scale": 1.0, "after_scale": 1.0}
+    holds, trust = np.where(hole, EMPTY, KNOWN).astype(np.uint8), np.zeros((hole.size, 2), np.float32)
+    return Scene(picture, holds, trust, past, has_past=True, is_intra=False, is_large=large, **fields | facts | known)
+
+
 def fused(truth, past, hole, weights, large=False, seam=1.0, **known):
     start = copy_of(truth)
     for plane, size in zip(start[:3], (16, 8, 8), strict=True):
         plane[hole.repeat(size, 0).repeat(size, 1)] = 0
     picture, shares = copy_of(start), np.zeros((hole.size, LANES), np.float32)
-    fields = {name: no_motion(HEIGHT, WIDTH) for name in ("now", "before", "after")}
-    facts = {"future": past, "future_share": 0.0, "future_scale": 0.0, "before_scale": 1.0, "after_scale": 1.0}
-    holds, trust = np.where(hole, EMPTY, KNOWN).astype(np.uint8), np.zeros((hole.size, 2), np.float32)
-    scene = Scene(picture, holds, trust, past, has_past=True, is_intra=False, is_large=large, **fields | facts | known)
+    scene = scene_of(picture, past, hole, large, **known)
     work, canvas = work_space(HEIGHT, WIDTH)
+    global_motion.summarise(scene, work)
     fuse(scene, work._replace(seam=work.seam * np.float32(seam)), canvas, weights, shares)
     assert not any(each.any() for each in canvas)
     assert np.allclose(np.minimum(shares.sum(axis=1), 4 - 2 * large), (4 - 2 * large) * hole.ravel(), atol=0.01)
@@ -140,6 +145,52 @@ def test_motion_is_recovered_from_round_the_hole(candidate):
     truth = moved(past, -5, 8)
     picture, start = fused(truth, past, hole, preferring(candidate), now=uniform(-5, 8), before=uniform(20, 0))
     assert_filled(picture, truth, start, hole)
+
+
+def test_the_whole_pictures_motion_is_about_the_median_whatever_a_few_blocks_do():
+    now, work = uniform(12, -4), work_space(HEIGHT, WIDTH)[0]
+    now.vectors[:2] = 300
+    global_motion.summarise(scene_of(textured(), textured(), HOLES["band"], now=now, before=uniform(4, 4)), work)
+    assert np.allclose(work.common[candidates.TYPICAL], np.median(now.vectors, axis=(0, 1)), atol=1)
+    assert np.allclose(work.common[candidates.BEFORE_CHANGE], (8, -8), atol=1)
+
+
+def test_a_wholly_lost_picture_moves_midway_between_its_neighbours():
+    past, sides = textured(), {"before": uniform(4, 8), "after": uniform(12, -8)}
+    truth = moved(past, 8, 0)
+    for candidate in (candidates.COMMON, candidates.BEFORE_CORRECTED, candidates.AFTER_CORRECTED):
+        picture, start = fused(truth, past, HOLES["all"], preferring(candidate), **sides)
+        assert_filled(picture, truth, start, HOLES["all"])
+
+
+def test_a_vector_counts_as_motion_only_where_it_fits_better_than_standing_still():
+    past, inside = textured(), region(np.s_[1:5, 1:7])
+    assert count_moving(moved(past, 16, 8), past, inside, uniform(16, 8)) == inside.sum()
+    assert count_moving(past, past, inside, uniform(16, 8)) == 0
+
+
+TONE_CURVES = {
+    "darker": lambda luma: 0.7 * luma,
+    "brighter, and clipped": lambda luma: np.minimum(1.4 * luma, 255),
+    "gamma": lambda luma: 255 * (luma / 255) ** 0.8,
+}
+
+
+@pytest.mark.parametrize("curve", TONE_CURVES.values(), ids=TONE_CURVES)
+@pytest.mark.parametrize("across", [0, 16])
+def test_a_change_of_light_is_found_from_the_top_of_a_picture(curve, across):
+    past, none = textured(), no_motion(HEIGHT, WIDTH)
+    picture = moved(past, across, 0)
+    picture.luma[:] = np.rint(curve(picture.luma))
+    found = lighting.change(picture, past, region(np.s_[:3, :7]), none, none)
+    assert np.abs(found.applied(past).luma - curve(past.luma)).mean() < 1.5
+
+
+def test_neither_motion_nor_a_cut_is_taken_for_a_change_of_light():
+    past, none = textured(), no_motion(HEIGHT, WIDTH)
+    other = past._replace(luma=past.luma[::-1, ::-1].copy())
+    for picture in (past, moved(past, 10, -6), other):
+        assert lighting.change(picture, past, HOLES["all"], none, none) is None
 
 
 def test_two_candidates_of_equal_weight_give_their_mean():

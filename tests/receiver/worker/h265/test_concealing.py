@@ -101,10 +101,13 @@ def test_stand_ins_carry_vectors(monkeypatch):
     pictures = _clip()
     truth = _truth(pictures)
 
+    def error_after(lost):
+        worker = _after(pictures[:lost])
+        worker.run(pictures[lost + 1], ONE_LOST)
+        return block_errors(worker.play(pictures[lost + 2 : lost + 5])[-1].frame, truth[lost + 4]).mean()
+
     def error():
-        worker = _after(pictures[:5])
-        worker.run(pictures[6], ONE_LOST)
-        return block_errors(worker.play(pictures[7:10])[-1].frame, truth[9]).mean()
+        return sum(map(error_after, (4, 5, 6)))
 
     with_vectors = error()
     monkeypatch.setattr("receiver.worker.h265.concealer._JITTER", 10_000)
