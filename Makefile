@@ -13,7 +13,9 @@ test: lint warm
 soak: warm
 	$(BIN)/python -m tools.soak $(ARGS)
 
+# Where PYTHONDONTWRITEBYTECODE is set, as in many images, every process would otherwise compile the source anew.
 warm: $(INSTALLED)
+	$(BIN)/python -m compileall -q rtpmend receiver sender wire
 	$(BIN)/rtpmend warm
 
 lint: $(INSTALLED)

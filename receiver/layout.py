@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import mmap
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -69,3 +70,9 @@ class Layout(NamedTuple):
         height, width = 16 * self.rows - bottom, 16 * self.columns - right
         chroma = np.s_[top // down : -(-height // down), left // across : -(-width // across)]
         return planes[0][top:height, left:width], planes[1][chroma], planes[2][chroma]
+
+
+@functools.lru_cache(maxsize=8)
+def blank_planes(layout: Layout) -> Planes:
+    """They have the right shapes, and no memory."""
+    return tuple(np.broadcast_to(np.zeros((), layout.dtype), shape) for shape in layout.shapes)

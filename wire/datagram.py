@@ -13,7 +13,7 @@ UDP_PROTOCOL = 17
 MAX_DATAGRAM_BYTES = 65_527
 SUM_MODULUS = 0xFFFF
 # Below this, one big-integer division is quicker than a call into numpy.
-_SHORT_BYTES = 400
+_SHORT_BYTES = 1600
 
 
 class Datagram(NamedTuple):

@@ -24,6 +24,7 @@ from receiver.inputs.locations import FileSource
 from receiver.inputs.media_file import MediaFile, StoppedError
 from receiver.inputs.sniff import FileKind
 from receiver.outputs.group import Outputs
+from receiver.outputs.specs import NONE
 from receiver.pipeline.offline import Pipeline
 from receiver.pipeline.settled_run import CopyRun
 from receiver.pipeline.taps import NO_TAPS, Taps
@@ -109,6 +110,8 @@ class FileRun:
             self._taps = Taps(on_settled=self._settled.add, needs_pixels=lambda: has_page or outputs.wants_pixels)
         if stream.input.sound and outputs.sound.buffers:
             self._taps = self._taps.with_transport_sound(TransportSound(outputs.sound))
+        if set(stream.outputs) <= {NONE} and not stream.report and not config.web:
+            self._taps = self._taps._replace(reads_pixels=False)
         if stream.report:
             around = Surroundings(stats=self._stats, locate=outputs.locate, has_arrivals=file.kind is FileKind.CAPTURE)
             report = Report(stream.report, stream, around)

@@ -47,7 +47,7 @@ class Core:
         self._stats = stats
         self._intake = Intake(settings, stats, live)
         self._intake.on_transport_audio = taps.on_transport_audio
-        self._decoding = Decoding(settings, self._show, stats, live)
+        self._decoding = Decoding(settings, self._show, stats, live, taps.reads_pixels)
         self._lazy = LazyDecoding(self._decoding, stats, taps.needs_pixels, self._show_still)
         self._blank: Frame | None = None  # the latest frame, if it is
         self._shedder = Shedder(self._decoding, stats)

@@ -12,6 +12,7 @@ from receiver.frame import Frame
 from receiver.pipeline.marks import Marks
 from receiver.pipeline.redo import Redo
 from receiver.pipeline.redo_budget import RedoBudget
+from receiver.pipeline.unread import UnreadFrames
 from receiver.sandbox.messages import Reply, Trait
 from receiver.sandbox.task import Task
 from receiver.settings import Conceal, PipelineSettings
@@ -25,13 +26,21 @@ from receiver.timing.presenter import Presenter
 class Decoding:
     """`now` is the shell's own clock, on which the waits for the worker are measured."""
 
-    def __init__(self, settings: PipelineSettings, on_frame: Callable[[Frame], None], stats: Stats, live: bool) -> None:
+    def __init__(
+        self,
+        settings: PipelineSettings,
+        on_frame: Callable[[Frame], None],
+        stats: Stats,
+        live: bool,
+        reads_pixels: bool = True,
+    ) -> None:
         self.waiting: deque[Task] = deque()
         self.presenter = Presenter(on_frame, stats, freezes=settings.conceal == Conceal.FREEZE)
         self._display = Display(self.presenter, live)
         self._stats = stats
         self._marks = Marks()
         self._shed: Loss | None = None  # up to the last picture that was shed, if none has been queued since
+        self._unread = None if reads_pixels else UnreadFrames()
         self._redo = Redo()
         self._redo_budget = RedoBudget() if live else None
         self._redo_tasks = 0  # that are not finished
@@ -45,6 +54,8 @@ class Decoding:
             task.breaks_trust, self._is_out_of_step = self._is_out_of_step, False
             self._redo.add(task.picture)
             task.checkpoints = self._redo.checkpoints
+            if self._unread:
+                self._unread.follow(task, self.waiting)
             self.waiting.append(task)
             self._hand_on_shed()
 

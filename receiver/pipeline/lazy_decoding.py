@@ -18,13 +18,13 @@ from typing import NamedTuple
 import numpy as np
 
 from receiver.frame import Frame, MacroblockSource, shared_array
-from receiver.layout import Layout, Slot
+from receiver.layout import Layout, Slot, blank_planes
 from receiver.pipeline.decoding import Decoding
 from receiver.sandbox.messages import Reply, Status, Trait
 from receiver.sandbox.task import Task
 from receiver.stats import Stats
 from receiver.timing.decoded import Buffer, Pixels
-from receiver.timing.picture import Picture
+from receiver.timing.picture import Picture, has_flips, is_flawless
 
 # Twenty seconds, the longest that cameras usually leave between keyframes. Beyond either, all is decoded as it comes.
 MAX_KEPT_PICTURES = 600
@@ -37,8 +37,8 @@ _ORDER_STEP = 2
 
 @functools.lru_cache(maxsize=8)
 def _blank(layout: Layout) -> Slot:
-    planes = tuple(np.broadcast_to(np.zeros((), layout.dtype), shape) for shape in layout.shapes)
-    return Slot(planes, shared_array(np.full((layout.rows, layout.columns), MacroblockSource.INTACT, np.uint8)))
+    macroblocks = np.full((layout.rows, layout.columns), MacroblockSource.INTACT, np.uint8)
+    return Slot(blank_planes(layout), shared_array(macroblocks))
 
 
 class _LateBuffer:
@@ -128,7 +128,7 @@ class LazyDecoding:
 
     def _route(self, pictures: list[Picture], now: float) -> None:
         for at, picture in enumerate(pictures):
-            if self._in_worker or not _is_flawless(picture) or not self._may_sleep():
+            if self._in_worker or not is_flawless(picture) or not self._may_sleep():
                 self._decode(pictures[at:], now)
                 return
             self._follow(picture)
@@ -147,9 +147,9 @@ class LazyDecoding:
 
     def _follow(self, picture: Picture) -> None:
         self._awake_for = max(self._awake_for - 1, 0)
-        if not _is_flawless(picture):
+        if not is_flawless(picture):
             until_shown = 2 * picture.format.most_reorder_depth + 2  # it, and the frames that stand for lost ones
-            awake_for = AWAKE_AFTER_FLIPS if _has_flips(picture) else until_shown
+            awake_for = AWAKE_AFTER_FLIPS if has_flips(picture) else until_shown
             self._awake_for = max(self._awake_for, awake_for)
         refresh = picture.prediction.refreshed_from or 0
         if picture.header and picture.header.is_keyframe:
@@ -232,7 +232,7 @@ class LazyDecoding:
         if reply:
             self._note_order(task.picture, reply.order)
         self._decoding.finish(task, reply, now)
-        if _is_flawless(task.picture) and not task.is_redo:
+        if is_flawless(task.picture) and not task.is_redo:
             self._check(task, reply)
 
     def _check(self, task: Task, reply: Reply | None) -> bool:
@@ -264,17 +264,3 @@ class LazyDecoding:
             self._on_caught_up()
             held_up, self._held_up = self._held_up, []
             self._route(held_up, now)
-
-
-def _is_flawless(picture: Picture) -> bool:
-    """By what the link says. A byte stream, which has no timestamps, says nothing."""
-    coded, header = picture.coded, picture.header
-    if not coded.is_whole or coded.timestamp is None or header is None or picture.has_doubtful_sets:
-        return False
-    if picture.may_change or coded.needs_proof or (coded.flawed and _has_flips(picture)):
-        return False
-    return not picture.loss.at_most and not picture.damaged_packets and not header.lacks_field
-
-
-def _has_flips(picture: Picture) -> bool:
-    return any(each.spans or each.repaired for each in picture.coded.slices)

@@ -55,6 +55,7 @@ class Job(NamedTuple):
     rewinds: bool = False  # to the checkpoint before the picture
     checkpoints: tuple[int, ...] = ()  # to keep: the numbers of the pictures after them, perhaps this one's too
     starts_afresh: bool = False  # as in `Task`
+    is_unread: bool = False  # likewise
     ends_batch: bool = True  # otherwise the reply waits for the next one's
 
     def encode(self) -> bytes:

@@ -36,6 +36,7 @@ class Task:
     rewinds: bool = False
     checkpoints: tuple[int, ...] = ()  # see `Job`
     starts_afresh: bool = False  # pictures before it were left undecoded, so the worker must forget its references
+    is_unread: bool = False  # nobody will look at its pixels, so its frame is blank
     following: CodedPicture | None = None  # the next picture, if it is already in hand
     effort: Effort = Effort.FULL
     # The supervisor's.

@@ -49,3 +49,17 @@ def elapsed_ticks(earlier: Picture, later: Picture) -> int | None:
     if start is None or end is None or earlier.epoch != later.epoch:
         return None
     return rtp.signed_distance(end, start, rtp.TIMESTAMP_MODULUS)
+
+
+def is_flawless(picture: Picture) -> bool:
+    """By what the link says. A byte stream, which has no timestamps, says nothing."""
+    coded, header = picture.coded, picture.header
+    if not coded.is_whole or coded.timestamp is None or header is None or picture.has_doubtful_sets:
+        return False
+    if picture.may_change or coded.needs_proof or (coded.flawed and has_flips(picture)):
+        return False
+    return not picture.loss.at_most and not picture.damaged_packets and not header.lacks_field
+
+
+def has_flips(picture: Picture) -> bool:
+    return any(each.spans or each.repaired for each in picture.coded.slices)

@@ -74,7 +74,8 @@ class StreamDecoder:
         if not decoded:
             return self._give_up(job, loss)
 
-        copy_planes(slot.planes, decoded.planes)
+        if not job.is_unread:
+            copy_planes(slot.planes, decoded.planes)
         self._remember(sequence, header, decoded, order, decoder)
         seconds = time.perf_counter() - started
         return Reply(

@@ -127,7 +127,8 @@ class StreamDecoder:
         if not sequence.sliding.isdisjoint(placed.references.used):
             concealer.hold_still(picture, slot.macroblocks)
         sequence.add(picture)
-        copy_planes(slot.planes, picture.planes)
+        if not job.is_unread:
+            copy_planes(slot.planes, picture.planes)
         self._before_unusable = None
         return Reply(
             number=job.number,
