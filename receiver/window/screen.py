@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import time
 from collections import deque
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,7 @@ from receiver.window.status_bar import ROW_HEIGHT, StatusBar
 _FIRST_SIZE = (640, 360)  # and a small picture is enlarged until its longer side reaches this width
 _LEAST_SIZE = (160, 90)
 _MAX_OWN_SIZES = 4  # a window manager takes its time, so the window may still have an earlier one
+_REDRAW_SECONDS = 0.25  # SDL tells nothing of a resize that the window manager was slow to grant
 _SCREEN_SHARE = 0.9  # the most that it takes unasked, which leaves room for its frame
 
 
@@ -50,6 +52,7 @@ class Screen:
         self._shows_overlay = False
         self._shows_line = True
         self._has_changed = True
+        self._drawn_at = 0.0
         self._event = sdl2.SDL_Event()
         sdl2.SDL_StopTextInput()  # or an input method may take the keys
         sdl2.SDL_SetWindowMinimumSize(self._window, *_LEAST_SIZE)
@@ -92,9 +95,12 @@ class Screen:
             sdl2.SDL_SetWindowPosition(self._window, *on_screen)
 
     def draw_if_changed(self) -> None:
-        if not self._has_changed:
+        now = time.monotonic()
+        if not self._has_changed and now < self._drawn_at + _REDRAW_SECONDS:
             return
         self._has_changed = False
+        self._drawn_at = now
+        sdl2.SDL_RenderSetViewport(self._renderer, None)
         width, height = _pair(sdl2.SDL_GetRendererOutputSize, self._renderer)
         sdl2.SDL_RenderClear(self._renderer)
         if self._shows_line:
