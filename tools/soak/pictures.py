@@ -26,7 +26,7 @@ class InProcess:
     wants_to_write = False
     pid = None
 
-    def __init__(self, memory):
+    def __init__(self, memory, plugin):
         from receiver.worker.serve import DECODERS  # loads the kernels
 
         self.descriptor = os.open(os.devnull, os.O_RDONLY)  # always readable
