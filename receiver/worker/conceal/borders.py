@@ -14,6 +14,7 @@ _BLACK = 48  # the mean of a line, at most; video black is 16, and scaling mixes
 _STEP = 24  # by which the scene beside it must be brighter
 _BLUR = 2  # lines between the two
 _BESIDE = 8  # lines next to a border, in which a smear shows
+_REACH = 32
 _DARKER = 12  # on average, than they were
 _MAX_SHARE = 4  # a border takes up less than one part in so many
 
@@ -50,9 +51,15 @@ def smeared(picture: Picture, past: Picture) -> Borders | None:
     for now, before, depth in zip(
         _views(picture.luma, picture.width), _views(past.luma, past.width), borders, strict=True
     ):
-        beside = slice(depth, depth + _BESIDE)
-        depths.append(depth if depth and now[beside].mean() < before[beside].mean() - _DARKER else 0)
+        depths.append(depth if depth and _is_darker(now[depth:], before[depth:]) else 0)
     return Borders(*depths) if any(depths) else None
+
+
+def _is_darker(now: Bytes, before: Bytes) -> bool:
+    """All over just beside the border, or in a stripe where fast motion has carried it."""
+    if now[:_BESIDE].mean() < before[:_BESIDE].mean() - _DARKER:
+        return True
+    return bool(now[:_REACH].mean(axis=1).min() < before[:_REACH].mean(axis=1).min() - _DARKER)
 
 
 def _views(plane: Bytes, width: int) -> tuple[Bytes, ...]:
