@@ -8,7 +8,7 @@ demo: $(INSTALLED)
 	$(BIN)/rtpmend demo $(ARGS)
 
 test: lint warm
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
 soak: warm
 	$(BIN)/python -m tools.soak $(ARGS)
