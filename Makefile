@@ -7,8 +7,9 @@ INSTALLED := .venv/installed
 demo: $(INSTALLED)
 	$(BIN)/rtpmend demo $(ARGS)
 
+# Three processes for two cores, since live tests spend much of their time waiting.
 test: lint warm
-	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
 
 soak: warm
 	$(BIN)/python -m tools.soak $(ARGS)

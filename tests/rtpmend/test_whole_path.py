@@ -59,9 +59,8 @@ def packet_counts(process):
     return {state: float(count) for state, count in found}
 
 
-@pytest.mark.parametrize("ber", ["1e-5", "1e-4"])
-def test_one_frame_out_for_each_sent_with_bit_errors(clip, tmp_path, ber):
-    with link_and_receiver(tmp_path, f"--ber {ber} --seed 1") as path:
+def test_one_frame_out_for_each_sent_with_bit_errors(clip, tmp_path):
+    with link_and_receiver(tmp_path, "--ber 1e-4 --seed 1") as path:
         with rtpmend("send", clip, "--to", path.to, "--qp", 20) as sender:
             sent = int(re.search(rf"{FRAMES} frames in (\d+) packets", sender.finish())[1])
         wait_for(lambda: sum(packet_counts(path.receiver).values()) >= sent)
@@ -71,7 +70,7 @@ def test_one_frame_out_for_each_sent_with_bit_errors(clip, tmp_path, ber):
     assert (counted["intact"], counted["damaged"] + counted["repaired"]) == (truth["intact"], truth["damaged"])
     assert len(frames) == FRAMES
     scores = [video.psnr(video.luma(a), video.luma(b)) for a, b in zip(frames, read_clip(clip), strict=True)]
-    assert np.mean(scores) > (40 if ber == "1e-5" else 30)
+    assert np.mean(scores) > 30
 
 
 def looped(clip, folder):

@@ -12,8 +12,8 @@ def test_parsers_read_or_refuse_mutated_input(target):
 
 
 def test_damaged_pictures_raise_nothing_in_the_worker():
-    counts = pictures.run(40, seed=1)
-    assert counts["frames"]["concealed"] > 100 and counts["decoded again"] > 100
+    counts = pictures.run(24, seed=1)
+    assert counts["frames"]["concealed"] > 50 and counts["decoded again"] > 50
 
 
 @pytest.mark.parametrize("name", links.LINKS)

@@ -33,9 +33,9 @@ def without(packets, *pictures):
     return [packet for packet in packets if packet.picture not in pictures]
 
 
-@pytest.mark.parametrize("harm", trust.HARMS)
-@pytest.mark.parametrize("encoder", trust.ENCODERS)
+@pytest.mark.parametrize(("encoder", "harm"), list(itertools.product(trust.ENCODERS, trust.HARMS))[::2])
 def test_sweep(encoder, harm):
+    """Every other pair; the soak has them all."""
     found, count = trust.faults(trust.trial(harm, encoder, 0))
     assert not found and count
 
