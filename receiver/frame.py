@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from receiver.clock import Stamp
+from receiver.layout import are_blank
 from wire.orientation import Orientation
 
 
@@ -93,7 +94,7 @@ def shared_array(array: NDArray[Any]) -> NDArray[Any]:
 
 def is_blank(frame: Frame) -> bool:
     """It was not decoded, since nobody wanted its pixels. Its planes have the right shapes, and no memory."""
-    return frame.planes[0].strides == (0, 0)
+    return are_blank(frame.planes)
 
 
 def is_shared(frame: Frame) -> bool:

@@ -76,3 +76,7 @@ class Layout(NamedTuple):
 def blank_planes(layout: Layout) -> Planes:
     """They have the right shapes, and no memory."""
     return tuple(np.broadcast_to(np.zeros((), layout.dtype), shape) for shape in layout.shapes)
+
+
+def are_blank(planes: Planes) -> bool:
+    return planes[0].strides == (0, 0)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from receiver.layout import are_blank
 from receiver.timing.decoded import Buffer
 
 MAX_MACROBLOCKS = 64  # in a sample
@@ -28,7 +29,7 @@ class Luma(NamedTuple):
     def of(cls, buffer: Buffer) -> Luma | None:
         """A view. None if the picture was left undecoded."""
         plane, layout = buffer.planes[0], buffer.layout
-        if plane.strides == (0, 0):
+        if are_blank(buffer.planes):
             return None
         return cls(plane.reshape(layout.rows, 16, layout.columns, 16)[:, ::2, :, ::2], layout.bit_depth)
 
