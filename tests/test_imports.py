@@ -25,7 +25,7 @@ STAGES = {
     "inputs": {"codecs", "packets", "sound"},
     "outputs": {"codecs", "sound", "inputs.locations"},
     "pipeline": {"codecs", "packets", "timing", "sandbox", "sound", "outputs"},
-    "diagnosis": {"outputs.recording_index"},
+    "diagnosis": {"outputs.files.recording_index"},
     "web": {"outputs"},
     "window": {"outputs", "web.overlay"},
     "daemon": {"codecs", "diagnosis", "sound", "inputs", "packets", "pipeline", "outputs", "web"},

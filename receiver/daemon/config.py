@@ -13,7 +13,7 @@ from receiver.daemon.options import NO_FEEDBACK, OPTIONS
 from receiver.daemon.values import Network, nearest
 from receiver.inputs.locations import FileSource, RtspSource, Source, UdpSource, parse_source, split_address
 from receiver.inputs.rtsp.tls import Trust
-from receiver.outputs.file_names import FileName
+from receiver.outputs.files.names import FileName
 from receiver.outputs.sink import OutputSettings
 from receiver.outputs.specs import NONE, SEGMENTED_KINDS, WINDOW, check_spec, for_stream
 from receiver.packets.feedback import FeedbackKind

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from receiver.frame import Frame
 from receiver.outputs.group import Outputs
-from receiver.outputs.window_messages import LinkLine
+from receiver.outputs.window.messages import LinkLine
 from receiver.recent import WINDOW_SECONDS, Recent, percent
 from receiver.stats import InputStatus, Stats
 from receiver.web.health import Health, no_input

@@ -14,7 +14,7 @@ from datetime import UTC, datetime
 from typing import ClassVar
 
 from receiver.daemon.queued_writer import QueuedWriter
-from receiver.outputs.files import write_all
+from receiver.outputs.files.output_file import write_all
 
 # Each kind of message may come this many times in a window, for each stream.
 BURST = 5

@@ -21,10 +21,10 @@ from receiver.diagnosis import page
 from receiver.diagnosis.advice import Setup
 from receiver.diagnosis.diagnosis import Diagnosis, Surroundings
 from receiver.frame import Frame
-from receiver.outputs.files import STANDARD_OUTPUT, OutputFile
-from receiver.outputs.jsonl import frame_record
+from receiver.outputs.files.jsonl import frame_record
+from receiver.outputs.files.output_file import STANDARD_OUTPUT, OutputFile
+from receiver.outputs.files.series import dated_now
 from receiver.outputs.queued import cause
-from receiver.outputs.series import dated_now
 from receiver.packets.feedback import FeedbackKind
 from wire.errors import InputError
 

@@ -18,7 +18,7 @@ from receiver.daemon.report import LiveReport, is_page
 from receiver.daemon.totals import Totals
 from receiver.diagnosis.diagnosis import Surroundings
 from receiver.frame import Frame
-from receiver.outputs.files import STANDARD_OUTPUT
+from receiver.outputs.files.output_file import STANDARD_OUTPUT
 from receiver.outputs.group import Outputs
 from receiver.pipeline.settled_run import CopyRun
 from receiver.pipeline.settled_thread import SettledThread

@@ -17,7 +17,7 @@ from receiver.diagnosis.stills import Still, Stills
 from receiver.diagnosis.tallies import Tallies
 from receiver.frame import Frame
 from receiver.journal import Found, HandedOn, Shown
-from receiver.outputs.recording_index import RecordingPlace
+from receiver.outputs.files.recording_index import RecordingPlace
 from receiver.stats import Stats
 from wire import fec
 from wire.datagram import Datagram

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from receiver.journal import Way
-from receiver.outputs.recording_index import RecordingPlace
+from receiver.outputs.files.recording_index import RecordingPlace
 
 
 class Kind(StrEnum):

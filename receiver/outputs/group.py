@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 from receiver.frame import Frame, FrameState, is_blank
+from receiver.outputs.files.recording_index import RecordingPlace
 from receiver.outputs.playout import Playout
 from receiver.outputs.queued import OutputCounts, OutputThread, QueuedCopySink, QueuedSink, cause
-from receiver.outputs.recording_index import RecordingPlace
+from receiver.outputs.recording.sound_wait import MAX_IDLE_SECONDS
 from receiver.outputs.sink import AccessUnit, CopySink, NotBegunError, OutputSettings, Sink
-from receiver.outputs.sound_wait import MAX_IDLE_SECONDS
 from receiver.outputs.specs import (
     NETWORK_KINDS,
     NONE,
@@ -31,13 +31,13 @@ from receiver.outputs.specs import (
     open_sink,
 )
 from receiver.outputs.stream_files import FileOutput, StreamFiles
-from receiver.outputs.window import WindowHooks, WindowSink
+from receiver.outputs.window.window_sink import WindowHooks, WindowSink
 from receiver.sound.feed import SoundFeed
 from wire.errors import InputError
 from wire.urls import redact
 
 if TYPE_CHECKING:
-    from receiver.outputs.holding import CopyHolder
+    from receiver.outputs.network.holding import CopyHolder
 
 log = logging.getLogger(__name__)
 

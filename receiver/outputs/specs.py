@@ -10,20 +10,20 @@ from urllib.parse import parse_qs, quote, urlsplit
 
 from receiver.frame import Frame
 from receiver.inputs.locations import parse_rtsp_url
-from receiver.outputs.file_names import escaped_name
-from receiver.outputs.files import OutputFile
+from receiver.outputs.files.names import escaped_name
+from receiver.outputs.files.output_file import OutputFile
+from receiver.outputs.files.uncompressed import Y4mSink
+from receiver.outputs.network.rtp import Destination, RtpDestination
+from receiver.outputs.network.rtsp import RtspDestination
+from receiver.outputs.network.sound_sender import SoundSender
 from receiver.outputs.queued import OutputCounts
-from receiver.outputs.rtp import Destination, RtpDestination
-from receiver.outputs.rtsp import RtspDestination
 from receiver.outputs.sink import OutputSettings, Sink
-from receiver.outputs.sound_sender import SoundSender
-from receiver.outputs.uncompressed import Y4mSink
 from receiver.sound.feed import SoundFeed
 from wire.errors import InputError
 from wire.urls import redact
 
 if TYPE_CHECKING:
-    from receiver.outputs.network import CopyingSender
+    from receiver.outputs.network.senders import CopyingSender
 
 NONE = "none"
 WINDOW = "window"
@@ -106,7 +106,7 @@ def is_file(spec: str) -> bool:
 
 
 def open_copy_sink(spec: str, settings: OutputSettings, feed: SoundFeed) -> CopyingSender:
-    from receiver.outputs.network import CopyingSender
+    from receiver.outputs.network.senders import CopyingSender
 
     sound = SoundSender(feed) if carries_sound(spec, settings) else None
     return CopyingSender(_open_destination(spec, settings, sound), sound)
@@ -116,7 +116,7 @@ def open_sink(spec: str, settings: OutputSettings) -> Sink[Frame]:
     """For any spec but `none`, `window` and a file."""
     kind = check_spec(spec)
     if kind in NETWORK_KINDS:
-        from receiver.outputs.network import EncodingSender
+        from receiver.outputs.network.senders import EncodingSender
 
         return EncodingSender(_open_destination(spec, settings), settings.bitrate)
     return Y4mSink(OutputFile(None))
@@ -131,8 +131,8 @@ def open_holder(
     on_need: Callable[[], object],
 ) -> Sink[Any]:
     """RTP or RTSP for live input, on a thread of its own."""
-    from receiver.outputs.holding import CopyHolder, EncodingHolder
-    from receiver.outputs.network import EncodingSender
+    from receiver.outputs.network.holding import CopyHolder, EncodingHolder
+    from receiver.outputs.network.senders import EncodingSender
 
     if is_copy(spec, settings):
         return CopyHolder(open_copy_sink(spec, settings, feed), title, counts, on_need)

@@ -7,16 +7,16 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from receiver.frame import Frame
-from receiver.outputs.file_names import FileName
-from receiver.outputs.files import OutputFile
-from receiver.outputs.jsonl import JsonLinesSink
-from receiver.outputs.jsonl_segments import SegmentedJsonLinesSink
-from receiver.outputs.recording_index import RecordingIndex, RecordingPlace
-from receiver.outputs.retention import Retention
-from receiver.outputs.series import FileSeries
+from receiver.outputs.files.jsonl import JsonLinesSink
+from receiver.outputs.files.jsonl_segments import SegmentedJsonLinesSink
+from receiver.outputs.files.names import FileName
+from receiver.outputs.files.output_file import OutputFile
+from receiver.outputs.files.recording_index import RecordingIndex, RecordingPlace
+from receiver.outputs.files.retention import Retention
+from receiver.outputs.files.series import FileSeries
+from receiver.outputs.files.uncompressed import Y4mSink, YuvSink
 from receiver.outputs.sink import OutputSettings, Sink
 from receiver.outputs.specs import RECORDING_KINDS, SEGMENTED_KINDS, check_spec
-from receiver.outputs.uncompressed import Y4mSink, YuvSink
 from receiver.sound.feed import SoundFeed
 from wire.errors import InputError
 
@@ -70,7 +70,7 @@ class StreamFiles:
             raise InputError(f"{name.path()} is a pipe, and a recording needs a file: send Y4M through pipes")
         series = FileSeries(spec, self._stream, settings, self._retention, splits=kind in SEGMENTED_KINDS)
         if kind in RECORDING_KINDS:
-            from receiver.outputs.recording import EncodingRecorder, Recorder  # loads FFmpeg
+            from receiver.outputs.recording.recorder import EncodingRecorder, Recorder  # loads FFmpeg
 
             index = RecordingIndex()
             recorder = (EncodingRecorder if settings.bitrate else Recorder)(series, settings, index, self._sound)

@@ -8,7 +8,7 @@ import socket
 import warnings
 from typing import TYPE_CHECKING
 
-from receiver.outputs import window_messages as messages
+from receiver.outputs.window import messages
 from wire.errors import InputError
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from typing import Any
 import sdl2
 
 from receiver.frame import Frame
-from receiver.outputs.window_messages import LinkLine
+from receiver.outputs.window.messages import LinkLine
 from receiver.window import display
 from receiver.window.picture import PictureTexture, shown_size
 from receiver.window.status_bar import ROW_HEIGHT, StatusBar

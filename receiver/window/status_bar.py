@@ -7,7 +7,7 @@ from typing import Any
 import sdl2
 from PIL import Image, ImageDraw, ImageFont
 
-from receiver.outputs.window_messages import LinkLine
+from receiver.outputs.window.messages import LinkLine
 from receiver.web.overlay import LEGEND
 from receiver.window.display import checked
 

@@ -22,7 +22,7 @@ from receiver.daemon.options import OPTIONS, Option
 from receiver.daemon.signals import STOP_SIGNALS
 from receiver.inputs.locations import FileSource
 from receiver.inputs.media_file import MediaFile
-from receiver.outputs.file_names import FileName
+from receiver.outputs.files.names import FileName
 from receiver.outputs.specs import for_stream, only_copies
 from receiver.sandbox.spawner import prestart
 from wire.errors import InputError

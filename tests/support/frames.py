@@ -11,7 +11,7 @@ import av
 import numpy as np
 
 from receiver.frame import Frame, FrameState
-from receiver.outputs.network import EncodingSender
+from receiver.outputs.network.senders import EncodingSender
 from receiver.outputs.sink import OutputSettings
 from tests.support.video import luma, moving_clip, psnr
 

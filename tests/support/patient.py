@@ -26,7 +26,10 @@ RECEIVING = {
     "receiver.pipeline.shedding.MAX_WAIT": NEVER,
     "receiver.pipeline.shedding.MAX_WAITING_PICTURES": 4096,
 }
-HOLDING = {"receiver.outputs.outage.HOLD_SECONDS": NEVER, "receiver.outputs.outage.COPY_HOLD_SECONDS": NEVER}
+HOLDING = {
+    "receiver.outputs.network.outage.HOLD_SECONDS": NEVER,
+    "receiver.outputs.network.outage.COPY_HOLD_SECONDS": NEVER,
+}
 WRITING = HOLDING | {
     "receiver.pipeline.settled_thread.DRAIN_SECONDS": NEVER,
     "receiver.outputs.queued.STALL_SECONDS": NEVER,

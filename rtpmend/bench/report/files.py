@@ -13,7 +13,7 @@ from typing import Any
 
 import av
 
-from receiver.outputs.files import OutputFile
+from receiver.outputs.files.output_file import OutputFile
 from rtpmend.bench.pool import cores
 from wire.errors import InputError
 

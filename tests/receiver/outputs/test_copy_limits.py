@@ -6,8 +6,9 @@ from fractions import Fraction
 import pytest
 
 from receiver.codecs.copying import Bitstream
-from receiver.outputs import queued, recording, specs
+from receiver.outputs import queued, specs
 from receiver.outputs.group import Outputs
+from receiver.outputs.recording import recorder
 from receiver.outputs.sink import AccessUnit, OutputSettings
 from receiver.pipeline import settled, settled_thread
 from receiver.pipeline.offline import Pipeline
@@ -101,7 +102,7 @@ def test_mending_that_falls_behind_is_counted_and_the_copy_goes_on_at_a_keyframe
 
 
 def test_a_copy_whose_file_was_removed_is_down_until_the_next_keyframe(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(recording, "RETRY_SECONDS", 0)
+    monkeypatch.setattr(recorder, "RETRY_SECONDS", 0)
     source, path = clip(x264="keyint=36"), tmp_path / "a.mkv"
     pictures = pictures_of(send(source))
     with Outputs("cam", [str(path)], live=True) as outputs:

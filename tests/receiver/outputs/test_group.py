@@ -8,9 +8,10 @@ from dataclasses import replace
 import pytest
 
 from receiver.frame import FrameState
-from receiver.outputs import queued, recording
+from receiver.outputs import queued
 from receiver.outputs.group import Outputs
 from receiver.outputs.playout import Playout
+from receiver.outputs.recording import recorder
 from receiver.outputs.sink import OutputSettings
 from tests.support.frames import ENCODED, make_frame, read_video
 from tests.support.peers import ROOT
@@ -123,13 +124,13 @@ def test_a_full_disk_ends_a_file_run_but_not_a_live_one(tmp_path, caplog):
 def test_when_there_is_room_again_files_go_on_and_hold_only_whole_frames(tmp_path):
     script = f"""
 import resource
-from receiver.outputs import recording
+from receiver.outputs.recording import recorder
 from receiver.outputs.group import Outputs
 from tests.support.frames import ENCODED, make_frame
 from tests.support.waiting import wait_for
 from tests.support.patient import WRITING, lift
 lift(WRITING)
-recording.RETRY_SECONDS = 0
+recorder.RETRY_SECONDS = 0
 with Outputs("cam", [r"{tmp_path}/a.y4m", r"{tmp_path}/a.mkv"], ENCODED, live=True) as outputs:
     y4m, mkv = outputs.counts.values()
     def write(index):
@@ -152,7 +153,7 @@ with Outputs("cam", [r"{tmp_path}/a.y4m", r"{tmp_path}/a.mkv"], ENCODED, live=Tr
 
 @pytest.mark.parametrize("name", ["a.y4m", "a.mp4", "a.mkv"])
 def test_a_removed_folder_is_reported_and_written_again_once_it_is_back(tmp_path, monkeypatch, caplog, name):
-    monkeypatch.setattr(recording, "RETRY_SECONDS", 0)
+    monkeypatch.setattr(recorder, "RETRY_SECONDS", 0)
     path = tmp_path / "folder" / name
     path.parent.mkdir()
     with Outputs("cam", [str(path)], ENCODED, live=True) as outputs:

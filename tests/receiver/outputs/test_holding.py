@@ -11,12 +11,12 @@ import pytest
 
 from receiver.codecs.copying import copier_for
 from receiver.frame import FrameState
-from receiver.outputs import outage
 from receiver.outputs.encoder import StretchEncoder
 from receiver.outputs.group import Outputs
-from receiver.outputs.holding import CopyHolder, EncodingHolder
-from receiver.outputs.network import CopyingSender, EncodingSender
-from receiver.outputs.outage import CatchUp, is_outage
+from receiver.outputs.network import outage
+from receiver.outputs.network.holding import CopyHolder, EncodingHolder
+from receiver.outputs.network.outage import CatchUp, is_outage
+from receiver.outputs.network.senders import CopyingSender, EncodingSender
 from receiver.outputs.queued import OutputCounts
 from receiver.outputs.sink import AccessUnit
 from tests.support import captures, video

@@ -8,10 +8,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from receiver.outputs import rtp as rtp_output
-from receiver.outputs import rtsp
 from receiver.outputs.encoder import LiveEncoder
 from receiver.outputs.group import Outputs
+from receiver.outputs.network import rtp as rtp_output
+from receiver.outputs.network import rtsp
 from receiver.outputs.pictures import for_players
 from tests.support.frames import as_sent_on_the_network, best_match, make_frame, playing, read_video
 from tests.support.mediamtx import rtsp_server

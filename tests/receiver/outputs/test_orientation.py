@@ -13,8 +13,8 @@ import pytest
 
 import rtpmend
 from receiver.frame import MacroblockSource
+from receiver.outputs.files.jsonl import frame_record
 from receiver.outputs.group import Outputs
-from receiver.outputs.jsonl import frame_record
 from receiver.web.encoders import snapshot
 from tests.support import copies, h265, rtp, video
 from tests.support.camera import Camera

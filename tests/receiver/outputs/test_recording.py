@@ -7,7 +7,7 @@ from dataclasses import replace
 import av
 import pytest
 
-from receiver.outputs.files import OutputFile
+from receiver.outputs.files.output_file import OutputFile
 from receiver.outputs.group import Outputs
 from tests.support.frames import ENCODED, best_match, make_frame, read_video
 from tests.support.peers import ROOT, program
@@ -59,7 +59,7 @@ def test_the_bitrate_is_kept(tmp_path):
 def test_recordings_play_after_kill_9_with_at_most_half_a_second_lost(tmp_path):
     script = f"""
 import os
-from receiver.outputs.files import OutputFile
+from receiver.outputs.files.output_file import OutputFile
 from receiver.outputs.group import Outputs
 from tests.support.frames import ENCODED, make_frame
 outputs = Outputs("cam", [r"{tmp_path}/a.mp4", r"{tmp_path}/a.mkv"], ENCODED, live=False)

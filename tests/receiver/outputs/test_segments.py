@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from receiver.daemon import config, report, values
-from receiver.outputs import recording_index, retention
-from receiver.outputs.file_names import FileName
+from receiver.outputs.files import recording_index, retention
+from receiver.outputs.files.names import FileName
 from receiver.outputs.group import Outputs
 from receiver.outputs.sink import Keep
 from receiver.pipeline.offline import Pipeline

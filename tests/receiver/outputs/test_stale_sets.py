@@ -3,8 +3,8 @@
 import av
 import pytest
 
-from receiver.outputs import false_start
-from receiver.outputs.false_start import FalseStart
+from receiver.outputs.files import false_start
+from receiver.outputs.files.false_start import FalseStart
 from receiver.outputs.group import Outputs
 from receiver.pipeline import settled_start
 from receiver.pipeline.intake import Intake

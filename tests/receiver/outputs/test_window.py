@@ -12,8 +12,8 @@ import pytest
 
 from receiver.daemon.link_line import LinkLines
 from receiver.frame import FrameState, MacroblockSource
-from receiver.outputs import window
 from receiver.outputs.group import Outputs
+from receiver.outputs.window import window_sink
 from receiver.stats import InputStatus, Stats
 from rtpmend.bench.speed import screen
 from rtpmend.bench.speed.virtual_display import virtual_display
@@ -165,7 +165,7 @@ def test_a_stuck_window_holds_nothing_up_and_then_shows_the_newest_frame(pixels)
 
 
 def test_a_lost_display_costs_no_recording_and_the_window_comes_back(desktop, monkeypatch, tmp_path, caplog):
-    monkeypatch.setattr(window, "RETRY_SECONDS", 0.1)
+    monkeypatch.setattr(window_sink, "RETRY_SECONDS", 0.1)
     with contextlib.ExitStack() as stack:
         with virtual_display(*SCREEN) as doomed:
             use(doomed, monkeypatch)

@@ -220,7 +220,7 @@ def test_a_capture_of_rtsp_over_tcp_gives_its_sdp_and_its_reports(tmp_path, capl
 
 @pytest.mark.parametrize("suffix", [".mp4", ".mkv"])
 def test_a_gap_too_long_to_fill_is_skipped_in_the_timestamps(tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr("receiver.outputs.sound_muxer.MAX_SILENCE_SECONDS", 3)
+    monkeypatch.setattr("receiver.outputs.recording.sound_muxer.MAX_SILENCE_SECONDS", 3)
     first = rtp.send(copies.clip(count=36))
     again = [each.but(ssrc=9, picture=each.picture + 3000) for each in first]
     flows = [video_flow(first + again), sound.flow("A-law", 1.2, [0.5]), sound.flow("A-law", 1.2, [0.7], start=100)]

@@ -7,8 +7,8 @@ import threading
 import pytest
 
 from receiver.codecs.copying import Bitstream
-from receiver.outputs.rtsp import RtspDestination
-from receiver.outputs.sound_sender import SoundSender
+from receiver.outputs.network.rtsp import RtspDestination
+from receiver.outputs.network.sound_sender import SoundSender
 from receiver.sound.feed import SoundFeed
 from tests.support import captures, copies, rtp, sound
 from tests.support.recording import DAY, receive, video_flow
@@ -80,7 +80,7 @@ def test_its_sdp_packets_and_reports_give_the_same_sound_in_step(tmp_path, name)
 
 
 def test_a_server_that_refuses_the_sound_gets_the_video(caplog, monkeypatch):
-    monkeypatch.setattr("receiver.outputs.rtsp.MIN_RETRY_SECONDS", 0)
+    monkeypatch.setattr("receiver.outputs.network.rtsp.MIN_RETRY_SECONDS", 0)
     feed = SoundFeed()
     feed.expect([opus.FORMAT])
     nals = copies.clip().pictures[0]

@@ -18,10 +18,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from receiver.frame import Frame
-from receiver.outputs import window_messages as messages
 from receiver.outputs.queued import OutputCounts
-from receiver.outputs.window_messages import LinkLine
-from receiver.outputs.window_process import EXIT_SECONDS, WindowProcess
+from receiver.outputs.window import messages
+from receiver.outputs.window.messages import LinkLine
+from receiver.outputs.window.process import EXIT_SECONDS, WindowProcess
 from wire.errors import InputError
 
 log = logging.getLogger(__name__)

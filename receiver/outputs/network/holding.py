@@ -11,9 +11,9 @@ import time
 from collections.abc import Callable
 
 from receiver.frame import Frame, FrameState, is_blank
-from receiver.outputs import outage
-from receiver.outputs.network import CopyingSender, EncodingSender
-from receiver.outputs.outage import CatchUp, is_outage
+from receiver.outputs.network import outage
+from receiver.outputs.network.outage import CatchUp, is_outage
+from receiver.outputs.network.senders import CopyingSender, EncodingSender
 from receiver.outputs.queued import OutputCounts, QueuedCopySink, QueuedSink
 from receiver.outputs.sink import AccessUnit
 

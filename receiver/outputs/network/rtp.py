@@ -13,7 +13,7 @@ from typing import Protocol
 from urllib.parse import parse_qs, urlsplit
 
 from receiver.codecs.copying import Bitstream
-from receiver.outputs.files import OutputFile
+from receiver.outputs.files.output_file import OutputFile
 from wire import rtcp, sdp
 from wire.codecs import H264, H265, TITLES
 from wire.errors import InputError

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from receiver.frame import Frame
-from receiver.outputs.false_start import FalseStart, note_new_start
-from receiver.outputs.files import OutputFile
+from receiver.outputs.files.false_start import FalseStart, note_new_start
+from receiver.outputs.files.output_file import OutputFile
 from wire.errors import UnsupportedError
 
 log = logging.getLogger(__name__)

@@ -20,8 +20,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from receiver.outputs import ownership
-from receiver.outputs.file_names import FileName
+from receiver.outputs.files import ownership
+from receiver.outputs.files.names import FileName
 from receiver.outputs.sink import Keep
 
 log = logging.getLogger(__name__)

@@ -15,7 +15,7 @@ import stat
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from receiver.outputs.file_names import FileName
+from receiver.outputs.files.names import FileName
 
 # The tag follows a container's header, which holds the parameter sets: a few hundred bytes, as a rule.
 MAX_HEAD_BYTES = 16 << 10

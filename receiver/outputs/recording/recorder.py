@@ -12,12 +12,12 @@ import av
 from receiver.frame import Frame, orientation_of
 from receiver.outputs import pictures
 from receiver.outputs.encoder import RecordingEncoder
-from receiver.outputs.false_start import FalseStart, note_new_start
-from receiver.outputs.muxer import Muxer
-from receiver.outputs.recording_index import RecordingIndex, RecordingPlace
-from receiver.outputs.series import FileSeries, SeriesFile
+from receiver.outputs.files.false_start import FalseStart, note_new_start
+from receiver.outputs.files.recording_index import RecordingIndex, RecordingPlace
+from receiver.outputs.files.series import FileSeries, SeriesFile
+from receiver.outputs.recording.muxer import Muxer
+from receiver.outputs.recording.sound_wait import MAX_END_SECONDS, SoundWait
 from receiver.outputs.sink import AccessUnit, NotBegunError, OutputDownError, OutputSettings
-from receiver.outputs.sound_wait import MAX_END_SECONDS, SoundWait
 from receiver.outputs.timeline import LEAST_FRAME_SECONDS, MAX_GAP_SECONDS
 from receiver.sound.feed import SoundFeed
 

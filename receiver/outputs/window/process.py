@@ -15,7 +15,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from receiver.outputs import window_messages as messages
+from receiver.outputs.window import messages
 from wire.errors import InputError
 
 START_SECONDS = 30.0
@@ -34,7 +34,7 @@ class WindowProcess:
         self._log = tempfile.TemporaryFile()  # noqa: SIM115 (what libraries print would break a log of JSON)
         descriptors = [theirs.fileno(), *(slot.descriptor for slot in self.slots)]
         environment = {name: value for name, value in os.environ.items() if not name.startswith("RTPMEND_")}
-        arguments = map(str, (Path(__file__).parents[2], title, next(_places), *descriptors))
+        arguments = map(str, (Path(__file__).parents[3], title, next(_places), *descriptors))
         with theirs:
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-c", _BOOT, *arguments],

@@ -8,11 +8,11 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from receiver.outputs.file_names import FileName
-from receiver.outputs.files import OutputFile
-from receiver.outputs.ownership import owner_tag
-from receiver.outputs.recording_index import Segment
-from receiver.outputs.retention import Retention
+from receiver.outputs.files.names import FileName
+from receiver.outputs.files.output_file import OutputFile
+from receiver.outputs.files.ownership import owner_tag
+from receiver.outputs.files.recording_index import Segment
+from receiver.outputs.files.retention import Retention
 from receiver.outputs.sink import OutputSettings
 from wire.errors import InputError
 

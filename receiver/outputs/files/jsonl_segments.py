@@ -8,9 +8,9 @@ from collections import deque
 from typing import Any, NamedTuple
 
 from receiver.frame import Frame
-from receiver.outputs.jsonl import encode_line, line_record
-from receiver.outputs.recording_index import ROUNDING_SECONDS, RecordingIndex, Segment
-from receiver.outputs.series import FileSeries, SeriesFile
+from receiver.outputs.files.jsonl import encode_line, line_record
+from receiver.outputs.files.recording_index import ROUNDING_SECONDS, RecordingIndex, Segment
+from receiver.outputs.files.series import FileSeries, SeriesFile
 
 # A line waits until the recording has its frame: up to 10 s for a first keyframe, and up to 10 s of --heal.
 MAX_WAIT_SECONDS = 25.0

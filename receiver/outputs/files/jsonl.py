@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from receiver.frame import Frame, MacroblockSource
-from receiver.outputs.files import OutputFile
+from receiver.outputs.files.output_file import OutputFile
 
 FORMAT_VERSION = 1
 _SOURCE_NAMES = [source.name.lower() for source in MacroblockSource]

@@ -9,9 +9,9 @@ from receiver.codecs.copying import copier_for
 from receiver.frame import Frame
 from receiver.outputs import pictures
 from receiver.outputs.encoder import CODEC, LiveEncoder, StretchEncoder
-from receiver.outputs.rtp import Destination
+from receiver.outputs.network.rtp import Destination
+from receiver.outputs.network.sound_sender import SoundSender
 from receiver.outputs.sink import AccessUnit, NotBegunError
-from receiver.outputs.sound_sender import SoundSender
 from receiver.outputs.timeline import LEAST_FRAME_SECONDS
 from wire.rtp import CLOCK_RATE
 

@@ -11,9 +11,9 @@ from fractions import Fraction
 
 import av
 
-from receiver.outputs.files import OutputFile
+from receiver.outputs.files.output_file import OutputFile
+from receiver.outputs.recording.sound_muxer import SoundMuxer
 from receiver.outputs.sink import AccessUnit
-from receiver.outputs.sound_muxer import SoundMuxer
 from receiver.sound.feed import SoundBuffer
 from wire.orientation import UPRIGHT
 from wire.rtp import CLOCK_RATE

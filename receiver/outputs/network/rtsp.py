@@ -14,9 +14,9 @@ from http import HTTPStatus
 
 from receiver.codecs.copying import Bitstream
 from receiver.inputs.locations import RtspSource, parse_rtsp_url
-from receiver.outputs.rtp import RtpSource
+from receiver.outputs.network.rtp import RtpSource
+from receiver.outputs.network.sound_sender import SoundSender, SoundSource
 from receiver.outputs.sink import OutputDownError
-from receiver.outputs.sound_sender import SoundSender, SoundSource
 from wire import sdp
 from wire.errors import InputError
 from wire.rtsp import messages

@@ -1,0 +1,1 @@
+"""Files on disk: their names, segments and `--keep`, and the formats that need no muxer."""

@@ -1,0 +1,1 @@
+"""`rtp://` and `rtsp://` outputs."""

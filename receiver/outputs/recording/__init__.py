@@ -1,0 +1,1 @@
+"""MP4 and Matroska recordings, with their sound."""
