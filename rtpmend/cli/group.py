@@ -32,7 +32,7 @@ class LazyGroup(click.Group):
 @click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.version_option(package_name="rtpmend")
 def rtpmend() -> None:
-    """Receive H.264 over RTP on bad links, and show the best picture that can be had."""
+    """Receive H.264 and H.265 over RTP on bad links, and show the best picture that can be had."""
 
 
 def _fail(cause: str, code: int = 1) -> None:

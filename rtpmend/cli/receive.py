@@ -125,7 +125,7 @@ def _run(config: configuration.Config, load: Callable[[], configuration.Config] 
 @click.option(
     "--name", metavar="NAME", envvar="RTPMEND_NAME", help="Name the stream, or run only this one of the file's."
 )
-@click.option("--list-streams", is_flag=True, help="List a capture's video streams, and exit.")
+@click.option("--list-streams", is_flag=True, help="List the videos in a capture or MPEG-TS file, and exit.")
 @click.option("--check", is_flag=True, help="Check the settings, show what would run, and exit.")
 @click.option("--example-config", is_flag=True, help="Print a commented configuration file, and exit.")
 @click.pass_context
@@ -139,7 +139,7 @@ def command(
     example_config: bool,
     **given: Any,
 ) -> None:
-    """Receive H.264 over RTP, mend it, and pass it on.
+    """Receive H.264 or H.265 over RTP, mend it, and pass it on.
 
     \b
       rtpmend receive --input udp://0.0.0.0:5004
