@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 
 from receiver.frame import FrameState
 from receiver.stats import Stats
+from receiver.words import short_percent
 
 WINDOW_SECONDS = 5.0
 STEP_SECONDS = 0.25  # the least time between two samples, which bounds how many are kept
@@ -29,10 +30,6 @@ _SHED_WORDS = {  # the gravest first
 }
 
 _Key = TypeVar("_Key")
-
-
-def percent(share: float) -> str:
-    return f"{share:.0%}" if share >= 0.0995 else f"{share:.1%}"
 
 
 @dataclass(frozen=True)
@@ -90,15 +87,15 @@ class Recent:
         if gravest := next((words for work, words in _SHED_WORDS.items() if self.shed.get(work)), None):
             causes.append(f"the receiver is overloaded, and sheds {gravest}")
         if self.loss and self.loss >= DEGRADED_PACKETS:
-            causes.append(f"{percent(self.loss)} of packets are lost or late")
+            causes.append(f"{short_percent(self.loss)} of packets are lost or late")
         if self.damaged and self.damaged >= DEGRADED_PACKETS:
-            causes.append(f"{percent(self.damaged)} of packets are damaged")
+            causes.append(f"{short_percent(self.damaged)} of packets are damaged")
         return causes
 
     def _effects(self) -> list[str]:
         effects = []
         if self.concealed and self.concealed >= DEGRADED_FRAMES:
-            effects.append(f"{percent(self.concealed)} of frames are concealed, lost or frozen")
+            effects.append(f"{short_percent(self.concealed)} of frames are concealed, lost or frozen")
         if self.frame_damage and self.frame_damage >= DEGRADED_DAMAGE:
             effects.append(f"the picture shows damage, estimated at {self.frame_damage:.2f} of 1")
         return effects

@@ -8,9 +8,10 @@ from collections.abc import Callable
 from receiver.frame import Frame
 from receiver.outputs.group import Outputs
 from receiver.outputs.window.messages import LinkLine
-from receiver.recent import WINDOW_SECONDS, Recent, percent
+from receiver.recent import WINDOW_SECONDS, Recent
 from receiver.stats import InputStatus, Stats
 from receiver.web.health import Health, no_input
+from receiver.words import short_percent
 
 MAX_CHARACTERS = 300
 _SEPARATOR = "  |  "
@@ -40,11 +41,11 @@ class LinkLines:
 def _figures(recent: Recent) -> str:
     figures = []
     if recent.loss is not None:
-        figures.append(f"{percent(recent.loss)} loss")
+        figures.append(f"{short_percent(recent.loss)} loss")
     if recent.damaged:
-        figures.append(f"{percent(recent.damaged)} damaged")
+        figures.append(f"{short_percent(recent.damaged)} damaged")
     if recent.concealed is not None:
-        figures.append(f"{percent(recent.concealed)} of frames concealed")
+        figures.append(f"{short_percent(recent.concealed)} of frames concealed")
     figures.append(f"{recent.frame_rate:.0f} fps")
     if recent.received_bytes:
         figures.append(f"{recent.bitrate / 1e6:.2f} Mbit/s")

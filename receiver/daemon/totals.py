@@ -9,20 +9,13 @@ import numpy as np
 
 from receiver.frame import Frame, FrameState, MacroblockSource
 from receiver.stats import Stats
-
-
-def by_state(counts: Mapping[Any, int]) -> str:
-    """Such as "28 intact, 2 lost"."""
-    return ", ".join(f"{count} {state}" for state, count in counts.items() if count) or "none"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
+from receiver.words import by_state, counted
 
 
 def _counted_by_state(counts: Mapping[Any, int], noun: str) -> str:
     total = sum(counts.values())
-    return f"{counted(total, noun)} ({by_state(counts)})" if total else counted(0, noun)
+    words = counted(total, noun, separator="")
+    return f"{words} ({by_state(counts)})" if total else words
 
 
 class Totals:
@@ -85,7 +78,7 @@ class Totals:
         if concealed := sum(count for source, count in self._by_source.items() if source > MacroblockSource.REPAIRED):
             parts.append(f"{100 * concealed / sum(self._by_source.values()):.3g}% of macroblocks concealed")
         if (damage := totals["damage"])["frames"]:
-            frames = counted(damage["frames"], "frame")
+            frames = counted(damage["frames"], "frame", separator="")
             parts.append(f"damage in {frames} (mean {damage['mean']:.2f}, worst {damage['worst']:.2f})")
         if any(totals["worker_restarts"].values()):
             parts.append(_counted_by_state(totals["worker_restarts"], "worker restart"))

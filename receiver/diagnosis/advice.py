@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from receiver.diagnosis.incident import Kind
 from receiver.diagnosis.tallies import Tallies
-from receiver.diagnosis.words import counted, length_of, percent
 from receiver.journal import Way
+from receiver.words import counted, length_of, percent
 
 _LONG_DAMAGE_SECONDS = 0.5
 _LONG_INTERVAL_SECONDS = 1.5  # between keyframes

@@ -11,7 +11,7 @@ from typing import Any
 
 from receiver.diagnosis.stills import Still
 from receiver.diagnosis.timeline import clock, timeline
-from receiver.diagnosis.words import bitrate, counted, length_of, percent
+from receiver.words import bitrate, counted, length_of, percent
 
 OPENING = (
     '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n<meta name="generator" content="rtpmend report">\n'

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from receiver.diagnosis.incident import Cause, Cure, Incident, Kind, Packets
-from receiver.diagnosis.words import counted, length_of
 from receiver.journal import Way
+from receiver.words import counted, length_of
 from wire.rtp import SEQUENCE_MODULUS
 
 _CURES = {

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from html import escape
 from typing import Any, NamedTuple
 
-from receiver.diagnosis import words
+from receiver import words
 from receiver.diagnosis.incident import Kind
 
 _WIDTH = 1000

@@ -14,6 +14,7 @@ from typing import Any
 import click
 
 from receiver.daemon.progress import progress_bar
+from receiver.words import counted
 from rtpmend.cli import running, send_capture
 from rtpmend.cli.parameters import (
     BITRATE,
@@ -77,8 +78,8 @@ def _check_replaceable(path: Path) -> None:
 
 
 def _summary(counts: SenderCounts, seconds: float) -> str:
-    noun = "frame" if counts.pictures == 1 else "frames"
-    parts = [f"{counts.pictures} {noun} in {counts.packets} packets"]
+    frames = counted(counts.pictures, "frame", separator="")
+    parts = [f"{frames} in {counts.packets} packets"]
     if seconds > 0.5:
         parts.append(f"{counts.sent_bytes * 8 / seconds / 1000:.0f} kbit/s")
     if counts.repairs:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from receiver.daemon.totals import by_state
+from receiver.words import by_state
 from rtpmend.demo.stage import Stage
 
 
