@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextvars
 import logging
 import threading
 import time
@@ -11,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
+from receiver.concurrency import stream_thread
 from receiver.frame import Frame
 from receiver.outputs.sink import AccessUnit, CopySink, NotBegunError, OutputDownError, Sink
 from wire.errors import InputError
@@ -62,9 +62,7 @@ class OutputThread(Generic[_Item]):
         self._progress_at = time.monotonic()
         self._next_report = {"slow": 0.0, "error": 0.0}
         self._failure_reported = False
-        self._thread = threading.Thread(
-            target=contextvars.copy_context().run, args=[self._run], name=title, daemon=True
-        )
+        self._thread = stream_thread(self._run, title)
         self._thread.start()
 
     def _enqueue(self, item: _Item) -> int:

@@ -10,7 +10,6 @@ Rules:
 from __future__ import annotations
 
 import contextlib
-import contextvars
 import logging
 import math
 import os
@@ -20,6 +19,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from receiver.concurrency import stream_thread
 from receiver.outputs.files import ownership
 from receiver.outputs.files.names import FileName
 from receiver.outputs.sink import Keep
@@ -60,9 +60,7 @@ class Retention:
         self._warned: set[str] = set()
         self._wanted = threading.Event()
         self._is_closed = False
-        self._thread = threading.Thread(
-            target=contextvars.copy_context().run, args=[self._run], name=f"--keep of {stream!r}", daemon=True
-        )
+        self._thread = stream_thread(self._run, f"--keep of {stream!r}")
 
     def change(self, keep: Keep, names: Sequence[FileName]) -> None:
         self._keep = keep

@@ -15,6 +15,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from receiver.concurrency import wait_or_kill
 from receiver.outputs.window import messages
 from wire.errors import InputError
 
@@ -76,11 +77,7 @@ class WindowProcess:
 
     def close(self) -> None:
         self.channel.close()
-        try:
-            self._process.wait(EXIT_SECONDS)
-        except subprocess.TimeoutExpired:
-            self._process.kill()
-            self._process.wait()
+        wait_or_kill(self._process, EXIT_SECONDS)
         self._log.close()
         for slot in self.slots:
             os.close(slot.descriptor)

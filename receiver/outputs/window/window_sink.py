@@ -9,7 +9,6 @@ Rules:
 from __future__ import annotations
 
 import contextlib
-import contextvars
 import logging
 import socket
 import threading
@@ -17,6 +16,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from receiver.concurrency import stream_thread
 from receiver.frame import Frame
 from receiver.outputs.queued import OutputCounts
 from receiver.outputs.window import messages
@@ -56,9 +56,7 @@ class WindowSink:
         self._process: WindowProcess | None = None
         self._open()
         log.info("keys in the window: F full screen, O overlay, L the link's line, Q close")
-        self._thread = threading.Thread(
-            target=contextvars.copy_context().run, args=[self._run], name=f"the window of {stream!r}", daemon=True
-        )
+        self._thread = stream_thread(self._run, f"the window of {stream!r}")
         self._thread.start()
 
     def _open(self) -> None:

@@ -12,6 +12,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
+from receiver.concurrency import wait_or_kill
 from wire.errors import InputError
 
 RTPMEND = (sys.executable, "-P", "-m", "rtpmend")
@@ -97,11 +98,7 @@ class Process:
 
     def stop(self) -> None:
         self._popen.terminate()
-        try:
-            self._popen.wait(_EXIT_SECONDS)
-        except subprocess.TimeoutExpired:
-            self._popen.kill()
-            self._popen.wait()
+        wait_or_kill(self._popen, _EXIT_SECONDS)
 
     def __enter__(self) -> Process:
         return self
