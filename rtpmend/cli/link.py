@@ -17,8 +17,8 @@ from rtpmend.cli.link_capture import damage_capture
 from rtpmend.cli.parameters import BITRATE, FILE, HTTP, LISTEN, SECONDS, TARGET, Parsed, resolve_timeout_option
 from sender.link.bottleneck import read_trace
 from sender.link.channel import Channel
+from sender.link.link import Link, ReturnPath
 from sender.link.profiles import PROFILES, Profile
-from sender.link.relay import Link, ReturnPath
 from sender.link.settings import GilbertElliott, LinkSettings
 from wire.datagram import Address
 from wire.errors import InputError

@@ -27,8 +27,8 @@ from rtpmend.demo.comparison import HISTORY_LENGTH, MACROBLOCK, Comparison
 from rtpmend.demo.controls import Switches, checked_change, link_values, with_link_values
 from rtpmend.demo.links import LINKS
 from sender.encoder import EncoderSettings
+from sender.link.link import Link
 from sender.link.profiles import Profile
-from sender.link.relay import Link
 from sender.sender import Sender, SentPicture
 from sender.source import DEFAULT_RATE, SCENE, Source, read_frames
 from wire import fec

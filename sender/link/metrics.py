@@ -13,7 +13,7 @@ from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
 from sender import network
-from sender.link.relay import Link
+from sender.link.link import Link
 from sender.link.settings import LinkSettings
 from wire.datagram import Address
 

@@ -10,7 +10,7 @@ import pytest
 import uvloop
 
 from sender.encoder import EncoderSettings
-from sender.link.relay import Link
+from sender.link.link import Link
 from sender.link.settings import LinkSettings
 from sender.sender import RtcpPort, Sender
 from sender.source import Source

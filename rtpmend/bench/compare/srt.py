@@ -13,7 +13,7 @@ from rtpmend.bench.compare.transport import IP_AND_UDP_BYTES, Crossing, LossyLin
 from rtpmend.bench.speed.processes import Process
 from rtpmend.bench.video import RATE, Sent
 from sender import network
-from sender.link.relay import Link
+from sender.link.link import Link
 from wire.datagram import Datagram
 from wire.errors import InputError
 

@@ -11,9 +11,9 @@ import uvloop
 from prometheus_client.parser import text_string_to_metric_families
 
 from sender import network
-from sender.link import metrics, relay
+from sender.link import metrics
 from sender.link.channel import Channel
-from sender.link.relay import Link, ReturnPath
+from sender.link.link import Link, ReturnPath
 from sender.link.settings import LinkSettings
 from tests.support.collector import Collector
 from tests.support.peers import program
@@ -119,7 +119,7 @@ def test_it_warns_once_of_damage_that_cannot_be_seen(caplog, tagged, add_tag, wa
 
 
 def test_junk_passes_and_what_is_held_is_bounded(monkeypatch):
-    monkeypatch.setattr(relay, "MAX_HELD_BYTES", 5000)
+    monkeypatch.setattr("sender.link.link.MAX_HELD_BYTES", 5000)
 
     async def main():
         settings = LinkSettings(ber=0.1, spare_headers=True, delay=60)
