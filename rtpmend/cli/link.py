@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import contextlib
 import logging
 from pathlib import Path
@@ -11,7 +10,6 @@ from typing import Any
 import click
 
 from receiver.daemon import values
-from receiver.daemon.progress import progress_bar
 from rtpmend.cli import running
 from rtpmend.cli.link_capture import damage_capture
 from rtpmend.cli.parameters import BITRATE, FILE, HTTP, LISTEN, SECONDS, TARGET, Parsed, resolve_timeout_option
@@ -151,7 +149,4 @@ async def _relay(link: Link, to: Address, http: Address | None) -> None:
             log.info("metrics at http://%s/metrics", join_address(bound))
         await stack.enter_async_context(link)
         log.info("relaying %s to %s, profile %s", join_address(link.address), join_address(to), link.profile.name)
-        with progress_bar(None) as show:
-            while True:
-                show(0, link.counts.summary())
-                await asyncio.sleep(0.25)
+        await running.keep_showing(link.counts.summary)

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import asyncio
 import dataclasses
 import logging
 from pathlib import Path
 
 import click
 
-from receiver.daemon.progress import progress_bar
 from rtpmend.cli import capture_copy, running
 from rtpmend.cli.parameters import FILE, LISTEN, TARGET, fec_option, resolve_timeout_option
 from sender.protect import offline
@@ -69,10 +67,7 @@ def command(
 async def _relay(relay: Relay, to: Address, counts: ProtectCounts) -> None:
     async with relay:
         log.info("relaying %s to %s", join_address(relay.address), join_address(to))
-        with progress_bar(None) as show:
-            while True:
-                show(0, counts.summary())
-                await asyncio.sleep(0.25)
+        await running.keep_showing(counts.summary)
 
 
 def _protect_capture(capture: Path, output: Path, overwrite: bool, fec_share: float, add_tag: bool) -> None:

@@ -5,19 +5,30 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import signal
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from typing import Any
 
 import uvloop
 
 from receiver.daemon import logs
+from receiver.daemon.progress import progress_bar
 from receiver.daemon.signals import STOP_SIGNALS
+
+_SUMMARY_SECONDS = 0.25
 
 
 def start() -> None:
     """Log to standard error, and treat SIGTERM as Ctrl-C."""
     logs.configure()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+
+async def keep_showing(summary: Callable[[], str]) -> None:
+    """A relay's counts, on a terminal, until it is cancelled."""
+    with progress_bar(None) as show:
+        while True:
+            show(0, summary())
+            await asyncio.sleep(_SUMMARY_SECONDS)
 
 
 def run_until_signal(work: Coroutine[Any, Any, None]) -> None:
