@@ -29,7 +29,7 @@ class LinkLines:
         if latest is None or state == "waiting":
             parts = ["Waiting for video", *health["reasons"]]
         elif state == "stalled":
-            parts = [f"No new picture for {self._outputs.playout.age(now):.0f} s", *health["reasons"]]
+            parts = [f"No new picture for {self._outputs.freeze_meter.age(now):.0f} s", *health["reasons"]]
         else:
             recent = self._health.sample(now)
             # The figures say the same as the reasons that begin with a share.

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 from receiver.frame import Frame, FrameState, is_blank
 from receiver.outputs.files.recording_index import RecordingPlace
-from receiver.outputs.playout import Playout
+from receiver.outputs.freezes import FreezeMeter
 from receiver.outputs.queued import OutputCounts, OutputThread, QueuedCopySink, QueuedSink, cause
 from receiver.outputs.recording.sound_wait import MAX_IDLE_SECONDS
 from receiver.outputs.sink import AccessUnit, CopySink, NotBegunError, OutputSettings, Sink
@@ -53,11 +53,11 @@ class _Output(NamedTuple):
     sink: Sink[Any]
     counts: OutputCounts
     is_copy: bool
-    pacer: _Pacer | None
+    pacer: _FilePacer | None
     file: FileOutput | None
 
 
-class _Pacer:
+class _FilePacer:
     """A window, and players on the network, need a file's frames in real time."""
 
     def __init__(self) -> None:
@@ -74,8 +74,8 @@ class Outputs:
     """Live, writing neither blocks nor raises. From a file it drops nothing, and an output's fault ends the run."""
 
     def __init__(self, name: str, specs: Sequence[str], settings: OutputSettings = _DEFAULTS, *, live: bool) -> None:
-        self.playout = Playout()
-        self.last_frame_time = 0.0  # Unix time; this and `playout` are kept only while somebody watches
+        self.freeze_meter = FreezeMeter()
+        self.last_frame_time = 0.0  # Unix time; this and `freeze_meter` are kept only while somebody watches
         self.watcher: Callable[[Frame], None] | None = None  # may keep the frame, which may be blank; must not block
         self.on_viewer: Callable[[], None] = lambda: None  # called when somebody begins to watch
         self.on_hold: Callable[[], object] = lambda: None  # called, on any thread, when a copy needs a picture to hold
@@ -182,7 +182,7 @@ class Outputs:
             sink = QueuedSink(sink, f"output {label}", counts) if self._live else sink
         if file and file.stop_waiting and isinstance(sink, OutputThread):
             sink.when_idle(MAX_IDLE_SECONDS, file.stop_waiting)
-        pacer = _Pacer() if not self._live and check_spec(spec) in (*NETWORK_KINDS, WINDOW) else None
+        pacer = _FilePacer() if not self._live and check_spec(spec) in (*NETWORK_KINDS, WINDOW) else None
         return _Output(
             spec=spec, label=label, settings=settings, sink=sink, counts=counts, is_copy=copies, pacer=pacer, file=file
         )
@@ -207,7 +207,7 @@ class Outputs:
         if watcher or window:
             self.last_frame_time = time.time()
             if frame.state is not FrameState.FROZEN:
-                self.playout.picture(time.monotonic())
+                self.freeze_meter.picture(time.monotonic())
         if watcher:
             watcher(frame)
 

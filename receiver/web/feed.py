@@ -62,7 +62,7 @@ class Subscription:
 class Feed:
     """`write` and `close` are the sink that its own thread drives; the rest belongs to the event loop."""
 
-    def __init__(self, stream: Stream, encode: Encode) -> None:
+    def __init__(self, stream: ServedStream, encode: Encode) -> None:
         self.subscriptions: set[Subscription] = set()
         self._stream = stream
         self._encode = encode
@@ -105,7 +105,7 @@ class Feed:
         del self._encode  # frees x264's memory now, not at some later collection
 
 
-class Stream:
+class ServedStream:
     """A stream as the server knows it."""
 
     def __init__(

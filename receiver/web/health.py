@@ -69,7 +69,7 @@ class Health:
         """Its part of a stream's entry in /status."""
         recent = self.sample(now)
         status = self._input_status()
-        age = self._outputs.playout.age(now)
+        age = self._outputs.freeze_meter.age(now)
         reasons = self._output_faults(now)
         if latest is None or age is None or is_stalled(latest, age):
             state = "waiting" if latest is None or age is None else "stalled"

@@ -20,7 +20,7 @@ from prometheus_client.exposition import choose_encoder
 from receiver.outputs.group import Outputs
 from receiver.stats import InputStatus, Stats
 from receiver.web import overlay, stills, stream_metrics
-from receiver.web.feed import Stream
+from receiver.web.feed import ServedStream
 from receiver.web.guard import CHALLENGE, MAX_BODY_BYTES, Guard
 from receiver.web.health import SAMPLE_SECONDS, no_input
 from receiver.web.settings import WebSettings
@@ -52,7 +52,7 @@ class WebServer:
         self.ready = False
         self.port = settings.port
         self.extra_status: Callable[[], dict[str, Any]] = dict
-        self._streams: dict[str, Stream] = {}
+        self._streams: dict[str, ServedStream] = {}
         self._unmeasured: set[str] = set()
         self._viewers = 0
         self.registry = stream_metrics.registry(self._measured, lambda: self.ready and not self._without_worker())
@@ -146,7 +146,7 @@ class WebServer:
         """Without `stats` it can be watched, but has no metrics."""
         if name in self._streams:
             raise ValueError(f"stream {name!r} is already served")
-        self._streams[name] = Stream(name, stats or Stats(), outputs, input_status)
+        self._streams[name] = ServedStream(name, stats or Stats(), outputs, input_status)
         if stats is None:
             self._unmeasured.add(name)
 
@@ -157,11 +157,11 @@ class WebServer:
             self._thumbnails.forget(stream)
             await self._whep.drop_viewers(stream)
 
-    def _measured(self) -> list[Stream]:
+    def _measured(self) -> list[ServedStream]:
         return [stream for name, stream in self._streams.items() if name not in self._unmeasured]
 
     @contextlib.contextmanager
-    def _count_viewer(self, stream: Stream, transport: str) -> Iterator[None]:
+    def _count_viewer(self, stream: ServedStream, transport: str) -> Iterator[None]:
         """For as long as the block lasts. Answers 503 if there are too many."""
         if self._viewers >= self.settings.max_viewers:
             text = f"the limit of {self.settings.max_viewers} viewers is reached"
@@ -174,7 +174,7 @@ class WebServer:
             self._viewers -= 1
             stream.viewers[transport] -= 1
 
-    def _view(self, request: web.Request) -> tuple[Stream, bool]:
+    def _view(self, request: web.Request) -> tuple[ServedStream, bool]:
         """The stream that a request names, or else the first, and whether it wants the overlay."""
         name = request.match_info.get("stream", next(iter(self._streams), None))
         if name is None or name not in self._streams:
@@ -240,20 +240,20 @@ class WebServer:
             return await stills.motion_jpeg(request, stream, with_overlay)
 
 
-def _describe(stream: Stream) -> dict[str, Any]:
+def _describe(stream: ServedStream) -> dict[str, Any]:
     frame = stream.latest
     stats = stream.stats
-    playout = stream.outputs.playout
+    freeze_meter = stream.outputs.freeze_meter
     return {
         "name": stream.name,
         "picture": frame and {"width": frame.width, "height": frame.height, "rate": float(frame.rate)},
-        "picture_age": playout.age(time.monotonic()),
+        "picture_age": freeze_meter.age(time.monotonic()),
         "packets": stats.packets,
         "received_bytes": stats.received_bytes,
         "jitter": stats.jitter,
         "frames": stats.frames,
         "macroblocks": {source.name.lower(): count for source, count in stats.macroblocks.items()},
-        "freezes": playout.freezes,
+        "freezes": freeze_meter.freezes,
         "viewers": sum(stream.viewers.values()),
         "outputs": {name: {"up": counts.up} for name, counts in stream.outputs.counts.items()},
         **stream.health.describe(frame, time.monotonic()),

@@ -14,7 +14,7 @@ from urllib.parse import quote
 from aiohttp import web
 
 from receiver.frame import Frame, FrameState, is_blank
-from receiver.web.feed import Stream
+from receiver.web.feed import ServedStream
 
 BOUNDARY = "frame"
 # A viewer that takes no bytes for this long is dropped.
@@ -37,15 +37,15 @@ async def load_encoders() -> None:
     await asyncio.to_thread(importlib.import_module, "receiver.web.encoders")
 
 
-def _still(stream: Stream) -> Still | None:
+def _still(stream: ServedStream) -> Still | None:
     frame = stream.latest
     if frame is None or is_blank(frame):
         return None
     now = time.monotonic()
-    return Still(frame=frame, shown_at=now - (stream.outputs.playout.age(now) or 0.0))
+    return Still(frame=frame, shown_at=now - (stream.outputs.freeze_meter.age(now) or 0.0))
 
 
-async def latest_with_pixels(stream: Stream) -> Still | None:
+async def latest_with_pixels(stream: ServedStream) -> Still | None:
     with stream.outputs.viewer(), contextlib.suppress(TimeoutError):
         async with asyncio.timeout(CATCH_UP_SECONDS):
             while not (still := _still(stream)) and stream.latest:  # noqa: ASYNC110 - another thread may set it
@@ -66,7 +66,7 @@ def _disposition(stream_name: str, time_of_day: float) -> str:
     return f"inline; filename=\"{plain}\"; filename*=UTF-8''{quote(name)}"
 
 
-def jpeg_response(stream: Stream, still: Still, jpeg: bytes) -> web.Response:
+def jpeg_response(stream: ServedStream, still: Still, jpeg: bytes) -> web.Response:
     age = max(0.0, time.monotonic() - still.shown_at)
     shown = time.time() - age
     frame = still.frame
@@ -86,7 +86,7 @@ class Snapshots:
         self._turn = asyncio.Lock()
         self._last: tuple[Frame, bool, bytes] | None = None
 
-    async def serve(self, stream: Stream, with_overlay: bool) -> web.Response:
+    async def serve(self, stream: ServedStream, with_overlay: bool) -> web.Response:
         await load_encoders()
         from receiver.web.encoders import snapshot
 
@@ -101,7 +101,7 @@ class Snapshots:
             return jpeg_response(stream, still, self._last[2])
 
 
-async def motion_jpeg(request: web.Request, stream: Stream, with_overlay: bool) -> web.StreamResponse:
+async def motion_jpeg(request: web.Request, stream: ServedStream, with_overlay: bool) -> web.StreamResponse:
     await load_encoders()
     from receiver.web.encoders import JpegEncoder
 

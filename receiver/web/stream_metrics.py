@@ -86,13 +86,15 @@ FAMILIES = (
     _Family(
         "picture_age_seconds",
         "Time since the last frame that was not frozen.",
-        lambda s: s.outputs.playout.age(time.monotonic()),
+        lambda s: s.outputs.freeze_meter.age(time.monotonic()),
     ),
-    _Family("freezes_total", "Freezes that have ended (WebRTC's freezeCount).", lambda s: s.outputs.playout.freezes),
+    _Family(
+        "freezes_total", "Freezes that have ended (WebRTC's freezeCount).", lambda s: s.outputs.freeze_meter.freezes
+    ),
     _Family(
         "freeze_seconds_total",
         "Length of the freezes that have ended (WebRTC's totalFreezesDuration).",
-        lambda s: s.outputs.playout.frozen_seconds,
+        lambda s: s.outputs.freeze_meter.frozen_seconds,
     ),
     _Family("frame_width_pixels", "Width of the last frame.", lambda s: s.latest.width if s.latest else None),
     _Family("frame_height_pixels", "Height of the last frame.", lambda s: s.latest.height if s.latest else None),

@@ -16,7 +16,7 @@ from aiohttp import web
 
 from receiver.frame import is_blank
 from receiver.web import stills
-from receiver.web.feed import Stream
+from receiver.web.feed import ServedStream
 from receiver.web.health import is_stalled
 
 # However many pages ask, a stream's thumbnail is made no more often than this.
@@ -39,11 +39,11 @@ class _Entry:
 
 class Thumbnails:
     def __init__(self) -> None:
-        self._entries: dict[Stream, _Entry] = {}
+        self._entries: dict[ServedStream, _Entry] = {}
         self._catching_up = asyncio.Lock()  # one stream at a time, so that opening the overview takes one core at most
         self._encoding = asyncio.Lock()
 
-    async def serve(self, stream: Stream) -> web.Response:
+    async def serve(self, stream: ServedStream) -> web.Response:
         entry = self._entries.setdefault(stream, _Entry())
         if _is_due(stream, entry) and stream.latest and is_blank(stream.latest):
             async with self._catching_up:
@@ -57,11 +57,11 @@ class Thumbnails:
             raise stills.no_picture()
         return stills.jpeg_response(stream, entry.still, entry.jpeg)
 
-    def forget(self, stream: Stream) -> None:
+    def forget(self, stream: ServedStream) -> None:
         if (entry := self._entries.pop(stream, None)) and entry.renewing:
             entry.renewing.cancel()
 
-    async def _renew(self, stream: Stream, entry: _Entry) -> None:
+    async def _renew(self, stream: ServedStream, entry: _Entry) -> None:
         await stills.load_encoders()
         from receiver.web.encoders import thumbnail
 
@@ -75,7 +75,7 @@ class Thumbnails:
             entry.still = still
             entry.made_at = time.monotonic()
 
-    async def _renew_at_keyframe(self, stream: Stream, entry: _Entry) -> None:
+    async def _renew_at_keyframe(self, stream: ServedStream, entry: _Entry) -> None:
         try:
             await asyncio.sleep(entry.made_at + KEYFRAME_RENEW_SECONDS - time.monotonic())
             with contextlib.suppress(TimeoutError):
@@ -86,7 +86,7 @@ class Thumbnails:
             entry.renewing = None
 
 
-async def _until_after_keyframe(stream: Stream) -> None:
+async def _until_after_keyframe(stream: ServedStream) -> None:
     """It polls, since another thread may set what it waits for."""
     last = stream.keyframe_index
     while (keyframe := stream.keyframe_index) == last:  # noqa: ASYNC110
@@ -95,10 +95,10 @@ async def _until_after_keyframe(stream: Stream) -> None:
         await asyncio.sleep(_KEYFRAME_POLL_SECONDS)
 
 
-def _is_due(stream: Stream, entry: _Entry) -> bool:
+def _is_due(stream: ServedStream, entry: _Entry) -> bool:
     now = time.monotonic()
     frame = stream.latest
     if frame is None or not is_blank(frame):
         return now - entry.made_at >= RENEW_SECONDS
     # The last picture of a stream that has died is worth its cost, which is paid once.
-    return now - entry.made_at >= MAX_AGE_SECONDS or is_stalled(frame, stream.outputs.playout.age(now) or 0.0)
+    return now - entry.made_at >= MAX_AGE_SECONDS or is_stalled(frame, stream.outputs.freeze_meter.age(now) or 0.0)

@@ -14,7 +14,7 @@ from aiortc import MediaStreamTrack, RTCConfiguration, RTCPeerConnection, RTCRtp
 from aiortc.mediastreams import MediaStreamError
 
 from receiver.web.encoders import H264Encoder
-from receiver.web.feed import Stream, Subscription
+from receiver.web.feed import ServedStream, Subscription
 from receiver.web.ice_port import IcePort
 from receiver.web.offer import Offer
 
@@ -30,7 +30,7 @@ class _Track(MediaStreamTrack):
 
     kind = "video"
 
-    def __init__(self, stream: Stream, with_overlay: bool) -> None:
+    def __init__(self, stream: ServedStream, with_overlay: bool) -> None:
         super().__init__()
         self._stream = stream
         self._with_overlay = with_overlay
@@ -57,7 +57,7 @@ class _Track(MediaStreamTrack):
 
 
 class Viewer:
-    def __init__(self, stream: Stream, with_overlay: bool, offer: Offer) -> None:
+    def __init__(self, stream: ServedStream, with_overlay: bool, offer: Offer) -> None:
         self.stream = stream
         self.offer = offer
         self.left = asyncio.Event()

@@ -14,7 +14,7 @@ from urllib.parse import urlencode
 
 from aiohttp import web
 
-from receiver.web.feed import Stream
+from receiver.web.feed import ServedStream
 from receiver.web.guard import host_name, read_body
 from receiver.web.offer import Offer
 from receiver.web.settings import WebSettings
@@ -30,7 +30,7 @@ ICE_FRAGMENT = "application/trickle-ice-sdpfrag"
 PRELOAD_AFTER_SECONDS = 1.0
 SEND_BUFFER_BYTES = 1 << 20
 
-CountViewer = Callable[[Stream, str], contextlib.AbstractContextManager[None]]
+CountViewer = Callable[[ServedStream, str], contextlib.AbstractContextManager[None]]
 
 
 class Whep:
@@ -86,7 +86,7 @@ class Whep:
     def options(self) -> web.Response:
         return web.Response(headers={"Accept-Post": SDP, "Allow": "OPTIONS, GET, HEAD, POST"})
 
-    async def endpoint(self, request: web.Request, stream: Stream, with_overlay: bool) -> web.Response:
+    async def endpoint(self, request: web.Request, stream: ServedStream, with_overlay: bool) -> web.Response:
         if request.method in ("GET", "HEAD"):
             return web.Response(content_type=SDP)
         if request.method != "POST":
@@ -147,7 +147,7 @@ class Whep:
             raise web.HTTPMethodNotAllowed(request.method, ("OPTIONS", "GET", "PATCH", "DELETE"))
         return web.Response(status=204)  # trickled candidates are not needed: the viewer's checks show its address
 
-    async def drop_viewers(self, stream: Stream) -> None:
+    async def drop_viewers(self, stream: ServedStream) -> None:
         leaving = [(viewer, closing) for viewer, closing in self._sessions.values() if viewer.stream is stream]
         for viewer, _ in leaving:
             viewer.left.set()

@@ -9,8 +9,8 @@ import pytest
 
 from receiver.frame import FrameState
 from receiver.outputs import queued
+from receiver.outputs.freezes import FreezeMeter
 from receiver.outputs.group import Outputs
-from receiver.outputs.playout import Playout
 from receiver.outputs.recording import recorder
 from receiver.outputs.sink import OutputSettings
 from tests.support.frames import ENCODED, make_frame, read_video
@@ -191,11 +191,11 @@ def test_a_change_leaves_running_outputs_alone_and_is_all_or_nothing(tmp_path):
     ("interval", "wait", "freezes"), [(0.04, 0.18, 0), (0.04, 0.2, 1), (0.2, 0.59, 0), (0.2, 0.61, 1)]
 )
 def test_a_freeze_is_three_intervals_and_at_least_150_ms_more_than_one(interval, wait, freezes):
-    playout = Playout()
+    meter = FreezeMeter()
     for index in range(41):
-        playout.picture(index * interval)
-    playout.picture(40 * interval + wait)
-    assert (playout.freezes, playout.frozen_seconds) == (freezes, pytest.approx(freezes * wait))
+        meter.picture(index * interval)
+    meter.picture(40 * interval + wait)
+    assert (meter.freezes, meter.frozen_seconds) == (freezes, pytest.approx(freezes * wait))
 
 
 def test_frozen_frames_are_not_new_pictures(monkeypatch):
@@ -204,7 +204,7 @@ def test_frozen_frames_are_not_new_pictures(monkeypatch):
     for index in range(40):
         monkeypatch.setattr("receiver.outputs.group.time.monotonic", lambda index=index: index / 30)
         outputs.write(make_frame(index, state=FrameState.FROZEN if 20 <= index < 29 else FrameState.CONCEALED))
-    assert (outputs.playout.freezes, outputs.playout.frozen_seconds) == (1, pytest.approx(10 / 30))
+    assert (outputs.freeze_meter.freezes, outputs.freeze_meter.frozen_seconds) == (1, pytest.approx(10 / 30))
 
 
 def test_a_stream_name_cannot_steer_the_sdp_file(tmp_path):

@@ -236,7 +236,7 @@ def test_the_line_tells_the_links_state(monkeypatch):
     stats.frames[FrameState.INTACT] = 30
     stats.received_bytes = 250_000
     now[0] = 1.0
-    outputs.playout.picture(1.0)
+    outputs.freeze_meter.picture(1.0)
     assert line(frame).text.startswith("Degraded  |  last 5 s: 40% loss, 0.0% of frames concealed, 30 fps, 2.00 Mbit/s")
     now[0] = 9.0
     assert line(frame).state == "stalled" and line(frame).text.startswith("No new picture for 8 s")

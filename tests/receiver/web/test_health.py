@@ -32,7 +32,7 @@ class Watched:
                 self.frame = make_frame(state=frames, rate=Fraction(rate))
                 self.stats.frames[frames] += 1
             if frames and frames is not FrameState.FROZEN:
-                self.outputs.playout.picture(self.now)
+                self.outputs.freeze_meter.picture(self.now)
             self.health.sample(self.now)
         described = self.health.describe(self.frame, self.now)
         return described["state"], "; ".join(described["reasons"])

@@ -192,7 +192,7 @@ def camera(served, name, level):
 
 
 def die(outputs):
-    outputs.playout.picture(time.monotonic() - 2 * FOREVER)
+    outputs.freeze_meter.picture(time.monotonic() - 2 * FOREVER)
 
 
 def watch(page, served, query=""):

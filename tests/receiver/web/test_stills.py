@@ -38,7 +38,7 @@ def test_a_still_tells_the_age_of_its_picture_even_if_that_was_repeated_since(se
     assert served.get(route).status == 503
     began = time.monotonic()
     outputs.write(make_frame(0))
-    outputs.playout.picture(began - 100)
+    outputs.freeze_meter.picture(began - 100)
     outputs.write(make_frame(1, state=FrameState.FROZEN))
     response = served.get(route)
     assert 100 <= float(response.headers["Picture-Age"]) <= 100.001 + time.monotonic() - began

@@ -8,7 +8,7 @@ AVERAGED_FRAMES = 30
 LEAST_EXCESS_SECONDS = 0.15
 
 
-class Playout:
+class FreezeMeter:
     """A freeze is a wait between two pictures of at least max(3 * average, average + 150 ms)."""
 
     def __init__(self) -> None:
