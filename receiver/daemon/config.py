@@ -15,7 +15,7 @@ from receiver.inputs.locations import FileSource, RtspSource, Source, UdpSource,
 from receiver.inputs.rtsp.tls import Trust
 from receiver.outputs.files.names import FileName
 from receiver.outputs.sink import OutputSettings
-from receiver.outputs.specs import NONE, SEGMENTED_KINDS, WINDOW, check_spec, for_stream
+from receiver.outputs.specs import NONE, SEGMENTED_KINDS, WINDOW, check_spec, for_stream, is_url
 from receiver.packets.feedback import FeedbackKind
 from receiver.settings import Conceal, PipelineSettings, Repair
 from receiver.web.settings import WebSettings
@@ -172,7 +172,7 @@ def _claims(stream: StreamConfig) -> list[str]:
     written = [for_stream(spec, stream.name) for spec in stream.outputs if spec not in (NONE, WINDOW)]
     if stream.report:
         written.append(stream.report)
-    claims = [(redact(spec) if "://" in spec or spec == "-" else os.path.realpath(spec)) for spec in written]
+    claims = [(redact(spec) if is_url(spec) or spec == "-" else os.path.realpath(spec)) for spec in written]
     if isinstance(source, FileSource) and source.path != "-" and os.path.realpath(source.path) in claims:
         raise InputError(f"{source} is the input, so it cannot be written to")
     if isinstance(source, UdpSource) and source.port and not source.is_multicast:

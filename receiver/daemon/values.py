@@ -87,11 +87,17 @@ def _quantity(value: object, units: Mapping[str, float], examples: str) -> float
     return float(match[1]) * units[match[2]]
 
 
+def _refuse_bare_number(value: object) -> None:
+    """For a time so short that its writer must have meant seconds."""
+    if str(value).strip()[-1].isdigit():
+        raise ValueError(f"is in milliseconds, so {value} is next to nothing: write {value}s or {value}ms")
+
+
 def _short_time(value: object, most: float) -> float:
     """In seconds, though a bare number is milliseconds."""
     seconds = _quantity(value, _TIME_UNITS | {"": 0.001}, "100, 100ms or 0.1s")
-    if 0 < seconds < 0.001 and str(value).strip()[-1].isdigit():
-        raise ValueError(f"is in milliseconds, so {value} is next to nothing: write {value}s or {value}ms")
+    if 0 < seconds < 0.001:
+        _refuse_bare_number(value)
     if seconds > most:
         raise ValueError(f"must be at most {most:g}s, not {value!r}")
     return seconds
@@ -108,8 +114,8 @@ def playout(value: object) -> float:
 def heal(value: object) -> float:
     """As `latency`, but a bare 2 is more likely meant as seconds than as milliseconds."""
     seconds = latency(value)
-    if 0 < seconds <= MAX_LATENCY / 1000 and str(value).strip()[-1].isdigit():
-        raise ValueError(f"is in milliseconds, so {value} is next to nothing: write {value}s or {value}ms")
+    if 0 < seconds <= MAX_LATENCY / 1000:
+        _refuse_bare_number(value)
     return seconds
 
 

@@ -1,4 +1,4 @@
-"""x264, set up for the outputs that encode the mended video again."""
+"""The encoders of the outputs and viewers that cannot copy the sender's video: x264, x265 and JPEG."""
 
 from __future__ import annotations
 
@@ -34,20 +34,25 @@ MAX_DRIFT_SECONDS = 0.5
 RATE_TOLERANCE = 0.25
 
 
-def _open(
-    encoding: Encoding, picture: av.VideoFrame, rate: Fraction, aspect: Fraction | None, keyframe_seconds: float
-) -> VideoCodecContext:
-    """No B pictures and no look-ahead: each picture comes out as it goes in."""
-    context = av.CodecContext.create(encoding.encoder, "w")
+def _context_for(encoder: str, picture: av.VideoFrame) -> VideoCodecContext:
+    context = av.CodecContext.create(encoder, "w")
     assert isinstance(context, VideoCodecContext)
     context.width = picture.width
     context.height = picture.height
     context.pix_fmt = picture.format.name
     context.color_range = picture.color_range
+    context.time_base = TIME_BASE
+    return context
+
+
+def _open(
+    encoding: Encoding, picture: av.VideoFrame, rate: Fraction, aspect: Fraction | None, keyframe_seconds: float
+) -> VideoCodecContext:
+    """No B pictures and no look-ahead: each picture comes out as it goes in."""
+    context = _context_for(encoding.encoder, picture)
     context.colorspace = picture.colorspace
     if aspect:
         context.sample_aspect_ratio = aspect
-    context.time_base = TIME_BASE
     context.framerate = rate.limit_denominator(1001)
     context.gop_size = max(1, round(rate * keyframe_seconds))
     context.thread_type = "SLICE"
@@ -193,13 +198,7 @@ class LiveEncoder:
 
 def jpeg(picture: av.VideoFrame, quantizer: int) -> bytes:
     """`picture` is full range. The quantizer runs from 2, the best, to 31."""
-    context = av.CodecContext.create("mjpeg", "w")
-    assert isinstance(context, VideoCodecContext)
-    context.width = picture.width
-    context.height = picture.height
-    context.pix_fmt = picture.format.name
-    context.color_range = picture.color_range
-    context.time_base = TIME_BASE
+    context = _context_for("mjpeg", picture)
     context.thread_count = 1
     context.qmin = context.qmax = quantizer
     context.options = {"huffman": "default"}

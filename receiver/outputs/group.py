@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import logging
-import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
@@ -26,9 +25,11 @@ from receiver.outputs.specs import (
     for_stream,
     is_copy,
     is_file,
+    is_url,
     open_copy_sink,
     open_holder,
     open_sink,
+    target_of,
 )
 from receiver.outputs.stream_files import FileOutput, StreamFiles
 from receiver.outputs.window.window_sink import WindowHooks, WindowSink
@@ -137,11 +138,11 @@ class Outputs:
         specs = [for_stream(spec, self._name) for spec in as_written]
         for spec in specs:
             check_spec(spec)
-        targets = list(map(_target, specs))
+        targets = list(map(target_of, specs))
         for spec, target in zip(specs, targets, strict=True):
             if targets.count(target) > 1:
                 raise InputError(f"output {redact(spec)} is given twice")
-        running = {_target(output.spec): output for output in self._outputs}
+        running = {target_of(output.spec): output for output in self._outputs}
         outputs: list[_Output] = []
         try:
             for spec, written, target in zip(specs, as_written, targets, strict=True):
@@ -150,19 +151,23 @@ class Outputs:
         except BaseException:
             _close(output for output in outputs if output not in running.values())
             raise
+        self._use(outputs, settings, has_none)
+        _close(output for output in running.values() if output not in outputs)
+
+    def _use(self, outputs: list[_Output], settings: OutputSettings, has_none: bool) -> None:
+        """These are now the stream's. What is asked of them for each frame is worked out here, once."""
         self._files.use([output.file for output in outputs if output.file], settings)
         self._outputs = outputs
         self._window = next((output for output in outputs if output.spec == WINDOW), None)
         self.wants_copies = any(output.is_copy for output in outputs)
         self.records_copies = any(output.is_copy and output.file for output in outputs)
-        self.sends_copies = any(output.is_copy and "://" in output.spec for output in outputs)
+        self.sends_copies = any(output.is_copy and is_url(output.spec) for output in outputs)
         self.sound.video_only = [
-            output.label for output in outputs if "://" in output.spec and not carries_sound(output.spec, settings)
+            output.label for output in outputs if is_url(output.spec) and not carries_sound(output.spec, settings)
         ]
-        senders = [output.sink for output in outputs if output.is_copy and "://" in output.spec and self._live]
+        senders = [output.sink for output in outputs if output.is_copy and is_url(output.spec) and self._live]
         self._holders = cast("list[CopyHolder]", senders)
         self._wants_only_copies = not has_none and all(output.is_copy for output in outputs) and self.wants_copies
-        _close(output for output in running.values() if output not in outputs)
 
     def _open(self, spec: str, as_written: str, settings: OutputSettings) -> _Output:
         label = redact(spec)
@@ -259,10 +264,6 @@ class Outputs:
         self.close()
 
 
-def _target(spec: str) -> str:
-    return redact(spec) if "://" in spec or spec in ("-", WINDOW) else os.path.realpath(spec)
-
-
 def _stays(running: _Output, spec: str, settings: OutputSettings) -> bool:
     kind = check_spec(spec)
     old = running.settings
@@ -295,6 +296,6 @@ def _naming(label: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if isinstance(error, BrokenPipeError) and "://" not in label:
+        if isinstance(error, BrokenPipeError) and not is_url(label):
             raise  # the reader has seen enough, which is no fault
         raise InputError(f"cannot write {label}: {cause(error)}") from None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -23,7 +24,7 @@ from wire.errors import InputError
 from wire.urls import redact
 
 if TYPE_CHECKING:
-    from receiver.outputs.network.senders import CopyingSender
+    from receiver.outputs.network.senders import CopyingSender, EncodingSender
 
 NONE = "none"
 WINDOW = "window"
@@ -47,13 +48,13 @@ def check_spec(spec: str) -> str:
     """The kind of output, from the text alone."""
     if spec in (NONE, WINDOW, "-"):
         return "y4m" if spec == "-" else spec
-    scheme, is_url, _ = spec.partition("://")
-    kind = scheme.lower() if is_url else Path(spec).suffix.lower().removeprefix(".")
-    if kind not in (NETWORK_KINDS if is_url else FILE_KINDS) or "\0" in spec:
+    scheme, separator, _ = spec.partition("://")
+    kind = scheme.lower() if separator else Path(spec).suffix.lower().removeprefix(".")
+    if kind not in (NETWORK_KINDS if separator else FILE_KINDS) or "\0" in spec:
         known = ", ".join(f"FILE.{kind}" for kind in FILE_KINDS)
         others = "rtp://HOST:PORT, rtsp://HOST/PATH, window, - or none"
         raise InputError(f"unknown output {redact(spec)!r}: use {known}, {others}")
-    if is_url:
+    if separator:
         _check_url(spec, kind)
     return kind
 
@@ -100,6 +101,15 @@ def only_copies(specs: Sequence[str], settings: OutputSettings) -> bool:
     return bool(specs) and all(is_copy(spec, settings) for spec in specs)
 
 
+def is_url(spec: str) -> bool:
+    return "://" in spec
+
+
+def target_of(spec: str) -> str:
+    """The same for two specs that write to the same place. It holds no password."""
+    return redact(spec) if is_url(spec) or spec in ("-", WINDOW) else os.path.realpath(spec)
+
+
 def is_file(spec: str) -> bool:
     """Such an output is opened by `StreamFiles`."""
     return spec != "-" and check_spec(spec) in FILE_KINDS
@@ -114,11 +124,8 @@ def open_copy_sink(spec: str, settings: OutputSettings, feed: SoundFeed) -> Copy
 
 def open_sink(spec: str, settings: OutputSettings) -> Sink[Frame]:
     """For any spec but `none`, `window` and a file."""
-    kind = check_spec(spec)
-    if kind in NETWORK_KINDS:
-        from receiver.outputs.network.senders import EncodingSender
-
-        return EncodingSender(_open_destination(spec, settings), settings.bitrate)
+    if check_spec(spec) in NETWORK_KINDS:
+        return _open_encoding_sender(spec, settings)
     return Y4mSink(OutputFile(None))
 
 
@@ -132,11 +139,16 @@ def open_holder(
 ) -> Sink[Any]:
     """RTP or RTSP for live input, on a thread of its own."""
     from receiver.outputs.network.holding import CopyHolder, EncodingHolder
-    from receiver.outputs.network.senders import EncodingSender
 
     if is_copy(spec, settings):
         return CopyHolder(open_copy_sink(spec, settings, feed), title, counts, on_need)
-    return EncodingHolder(EncodingSender(_open_destination(spec, settings), settings.bitrate), title, counts)
+    return EncodingHolder(_open_encoding_sender(spec, settings), title, counts)
+
+
+def _open_encoding_sender(spec: str, settings: OutputSettings) -> EncodingSender:
+    from receiver.outputs.network.senders import EncodingSender
+
+    return EncodingSender(_open_destination(spec, settings), settings.bitrate)
 
 
 def _open_destination(spec: str, settings: OutputSettings, sound: SoundSender | None = None) -> Destination:

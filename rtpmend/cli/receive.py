@@ -23,7 +23,7 @@ from receiver.daemon.signals import STOP_SIGNALS
 from receiver.inputs.locations import FileSource
 from receiver.inputs.media_file import MediaFile
 from receiver.outputs.files.names import FileName
-from receiver.outputs.specs import for_stream, only_copies
+from receiver.outputs.specs import for_stream, is_url, only_copies
 from receiver.sandbox.spawner import prestart
 from wire.errors import InputError
 from wire.urls import join_address, redact
@@ -74,7 +74,7 @@ def _check(config: configuration.Config) -> None:
         if isinstance(source := stream.input.source, FileSource) and Path(source.path).is_file():
             MediaFile(source).close()
         for spec in (*stream.outputs, stream.report or "-"):
-            if "://" in spec or FileName(spec, stream.name).is_pattern:
+            if is_url(spec) or FileName(spec, stream.name).is_pattern:
                 continue  # a pattern's folders are made
             if not (folder := Path(for_stream(spec, stream.name)).parent).is_dir():
                 log.warning("there is no folder %s, so %s cannot be written", folder, spec)
