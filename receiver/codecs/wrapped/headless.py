@@ -43,9 +43,12 @@ class HeadlessUnits:
 
     def take(self) -> tuple[list[Unit], int]:
         """The units, and the lost packets that none of them is left to tell of."""
-        units, lost = self._units, self._dropped
+        units = self._units
+        lost = self._dropped
         self._units = []
-        self._bytes = self._last_run = self._dropped = 0
+        self._bytes = 0
+        self._last_run = 0
+        self._dropped = 0
         if not units:
             return [], lost
         units[0].lost_before += lost

@@ -12,12 +12,13 @@ Rules:
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
 from typing import Self
 
 from receiver.codecs.coded import Carriage, Unit
 from receiver.codecs.wrapped.decode_times import DecodeTimes, Step
 from receiver.codecs.wrapped.headless import HeadlessUnits
+from receiver.codecs.wrapped.lost_packets import LostPackets
+from receiver.codecs.wrapped.open_pes import OpenPes
 from receiver.codecs.wrapped.splitter import EndSign, Splitter, begins_unit
 from receiver.packets.packet import Packet
 from wire import rtp
@@ -27,22 +28,6 @@ from wire.mpegts.demultiplexer import COUNTER_MODULUS, MAX_EARLY_PACKETS, Demult
 
 MAX_END_WAIT = 0.25  # seconds for which other PIDs go on, after which a stuffed packet is taken for the end
 POSITIONS = 2 * MAX_EARLY_PACKETS  # for each datagram
-_SIZE_MEMORY = 8  # PES packets
-
-
-@dataclass(slots=True)
-class _Pes:
-    """The PES packet that is coming."""
-
-    timestamp: int | None = None
-    stated_bytes: int | None = None
-    carriage: Carriage = Carriage()  # noqa: RUF009 (a tuple)
-    received_bytes: int = 0
-    packets: int = 0
-    is_stuffed: bool = False  # its latest packet
-    is_cut: bool = False  # what comes now, until the next header, may be another's
-    is_closed: bool = False  # its units have gone on
-    is_stale: bool = False  # it came out of order, and is left out
 
 
 class TransportStream:
@@ -55,17 +40,14 @@ class TransportStream:
         self._is_live = is_live
         self._is_numbered = is_numbered
         self._pid: int | None = None
-        self._pes = _Pes(is_cut=True, is_stale=True)
+        self._pes = OpenPes(is_cut=True, is_stale=True)
         self._header: Piece | None = None  # the start of a PES header that spans packets
         self._headless = HeadlessUnits()
-        self._lost = 0  # since the last unit
-        self._lost_in_all = 0
-        self._gap_is_bounded = True
+        self._lost = LostPackets()
         self._had_ended = False  # the PES packet before the gap
         self._restarts = True
         self._unusable = 0  # datagrams
         self._other_gaps = 0
-        self._usual_packets = 1.0
         self._heard = 0.0
         self._position = 0  # of the latest packet
         self._units: list[Unit] = []
@@ -78,6 +60,7 @@ class TransportStream:
         twin._stuffing = copy.copy(self._stuffing)
         twin._pes = copy.copy(self._pes)
         twin._headless = self._headless.copy()
+        twin._lost = copy.copy(self._lost)
         twin._units = []
         return twin
 
@@ -126,10 +109,7 @@ class TransportStream:
 
     @property
     def _seems_ended(self) -> bool:
-        current = self._pes
-        if current.stated_bytes and not current.is_cut and current.received_bytes <= current.stated_bytes:
-            return current.received_bytes == current.stated_bytes
-        return current.is_stuffed and self._stuffing.holds
+        return self._pes.seems_ended(self._stuffing)
 
     def _add(self, piece: Piece, position: int, arrival: float) -> None:
         if piece.stream.pid != self._pid:
@@ -142,7 +122,7 @@ class TransportStream:
         else:
             data = piece.data
             if piece.lost or self._pes.is_stuffed or self._pes.is_closed:
-                self._go_on_oddly(piece)
+                self._go_on_after_break(piece)
         current = self._pes
         self._position = position
         current.packets += 1
@@ -160,7 +140,7 @@ class TransportStream:
         self._splitter.take_all(is_complete=False)
         self._headless = HeadlessUnits()
         self._pid = pid
-        self._pes = _Pes(is_cut=True, is_stale=True)
+        self._pes = OpenPes(is_cut=True, is_stale=True)
         self._header = None
         self._times = DecodeTimes(self._is_live)
         self._stuffing = EndSign()
@@ -172,7 +152,7 @@ class TransportStream:
             return piece._replace(lost=start.lost + 1 + piece.lost, is_counted=True)
         return start._replace(data=start.data + piece.data, is_stuffed=piece.is_stuffed)
 
-    def _go_on_oddly(self, piece: Piece) -> None:
+    def _go_on_after_break(self, piece: Piece) -> None:
         """For a packet that starts no PES packet, and follows a gap or what seemed the end of one."""
         if piece.lost:
             self._note_gap(piece.lost, piece.is_bounded)
@@ -187,14 +167,13 @@ class TransportStream:
     def _note_gap(self, packets: int, is_bounded: bool) -> None:
         if not self._pes.is_cut:
             self._had_ended = self._seems_ended
-            self._gap_is_bounded = True
+            self._lost.gap_is_bounded = True
         self._close(is_complete=self._seems_ended)
         self._pes.is_cut = True
-        self._pes.is_closed = self._pes.is_stuffed = False
+        self._pes.is_closed = False
+        self._pes.is_stuffed = False
         self._headless.note_gap()
-        self._lost += packets
-        self._lost_in_all += packets
-        self._gap_is_bounded &= is_bounded
+        self._lost.note_gap(packets, is_bounded)
         self._is_numbered &= is_bounded  # packets are lost before RTP numbers them
 
     def _close(self, *, is_complete: bool) -> None:
@@ -208,8 +187,7 @@ class TransportStream:
         current = self._pes
         if not units:
             return
-        units[0].lost_before = self._lost
-        self._lost = 0
+        units[0].lost_before = self._lost.take()
         if current.is_cut:
             self._headless.add(units)
             return
@@ -217,7 +195,7 @@ class TransportStream:
         self._stamp(units, current.timestamp, current.carriage._replace(needs_proof=not is_vouched_for))
 
     def _stamp(self, units: list[Unit], timestamp: int | None, carriage: Carriage) -> None:
-        carriage = carriage._replace(packets=self._pes.packets, lost_in_all=self._lost_in_all)
+        carriage = carriage._replace(packets=self._pes.packets, lost_in_all=self._lost.in_all)
         for unit in units:
             unit.timestamp = timestamp
             unit.carriage = carriage
@@ -259,17 +237,18 @@ class TransportStream:
     def _end(self, *, goes_on: bool) -> None:
         """A PES packet may end inside a unit."""
         current = self._pes
-        self._usual_packets += (current.packets - self._usual_packets) / _SIZE_MEMORY
+        self._lost.note_pes(current.packets)
         if current.is_stuffed:
             self._stuffing.note(was_right=not goes_on)
         if goes_on and current.is_closed:
-            self._lost += 1
+            self._lost.pending += 1
         elif goes_on:
             self._hand_on(self._splitter.take_ended())
         else:
             self._close(is_complete=True)
 
     def _end_after_gap(self, step: Step) -> None:
+        """The next header has come, and its `step` tells whose the headless units are."""
         is_next = not self._pes.is_closed and bool(self._splitter)  # to the header, with no gap between
         self._close(is_complete=True)
         timestamp = self._pes.timestamp
@@ -281,30 +260,18 @@ class TransportStream:
         elif not is_one_picture:
             self._headless.drop_all_but_last_run()
         units, lost = self._headless.take()
-        self._lost += lost
+        self._lost.pending += lost
         if step.ticks > 0 and timestamp is not None and is_same_picture:
-            if self._lost and not step.most_skipped:  # the gap is this picture's alone
-                units.append(Unit(b"", lost_before=self._lost, first_seq=self._position, last_seq=self._position))
-                self._lost = 0
+            if self._lost.pending and not step.most_skipped:  # the gap is this picture's alone
+                lost = self._lost.take()
+                units.append(Unit(b"", lost_before=lost, first_seq=self._position, last_seq=self._position))
         elif units and timestamp is not None:
             places = max(step.skipped, 1)
             ticks = round(step.ticks * places / (places + 1))
             timestamp = (timestamp + ticks) % rtp.TIMESTAMP_MODULUS
             carriage = carriage._replace(decode_time=self._times.seconds + ticks / rtp.CLOCK_RATE, is_guessed=True)
-        if not self._gap_is_bounded:
-            wraps = self._hidden_packets(step, counted=self._lost + sum(unit.lost_before for unit in units))
-            self._lost_in_all += wraps
-            if units:
-                units[0].lost_before += wraps
-            else:
-                self._lost += wraps
+        self._lost.add_hidden(step, units)
         self._stamp(units, timestamp, carriage)
-
-    def _hidden_packets(self, step: Step, counted: int) -> int:
-        """By how many wraps the counter has most likely understated a loss. There is a packet for every picture."""
-        likely = round((step.skipped * self._usual_packets - counted) / COUNTER_MODULUS)
-        least = -((counted - step.most_skipped) // COUNTER_MODULUS)
-        return COUNTER_MODULUS * max(likely, least, 0)
 
     def _begin(self, header: pes.PesHeader, step: Step, arrival: float, follows_gap: bool) -> None:
         is_suspect = step.skipped > 0 and not follows_gap and not self._is_numbered
@@ -315,9 +282,9 @@ class TransportStream:
         carriage = Carriage(
             decode_time=self._times.seconds,
             suspected_pictures=step.skipped if is_suspect else 0,
-            suspected_packets=max(self._hidden_packets(step, 0), COUNTER_MODULUS) if is_suspect else 0,
+            suspected_packets=max(self._lost.hidden(step, counted=0), COUNTER_MODULUS) if is_suspect else 0,
             is_regular=is_regular,
             others_lost=others_lost,
         )
         timestamp = self._pes.timestamp if header.pts is None else header.pts % rtp.TIMESTAMP_MODULUS
-        self._pes = _Pes(timestamp=timestamp, stated_bytes=header.payload_bytes, carriage=carriage)
+        self._pes = OpenPes(timestamp=timestamp, stated_bytes=header.payload_bytes, carriage=carriage)
