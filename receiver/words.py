@@ -7,7 +7,7 @@ from typing import Any
 
 
 def counted(count: int, noun: str, *, separator: str = ",") -> str:
-    """`separator` stands between thousands: a comma, or nothing for a line that programs may read."""
+    """`separator` stands between thousands: a comma, or nothing."""
     return f"1 {noun}" if count == 1 else f"{count:{separator}} {noun}s"
 
 

@@ -255,9 +255,7 @@ def _turned(image: av.VideoFrame, turns: int) -> av.VideoFrame:
     )
     i420 = np.concatenate([plane.reshape(-1) for plane in planes]).reshape(-1, planes[0].shape[1])
     turned = av.VideoFrame.from_ndarray(i420, format="yuv420p")
-    turned.colorspace, turned.color_primaries, turned.color_trc = (
-        image.colorspace,
-        image.color_primaries,
-        image.color_trc,
-    )
+    turned.colorspace = image.colorspace
+    turned.color_primaries = image.color_primaries
+    turned.color_trc = image.color_trc
     return turned

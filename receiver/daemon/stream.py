@@ -211,6 +211,7 @@ class Stream:
             except InputError as error:
                 log.error("%s; the stream goes on without its report", error)
                 self._report.close()
-                self._report = self.stats.journal = None
+                self._report = None
+                self.stats.journal = None
         if self.complete:
             self._on_complete()

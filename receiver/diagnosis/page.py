@@ -61,7 +61,8 @@ def _lead(report: Record) -> str:
 
 
 def _headlines(report: Record) -> str:
-    totals, series = report["totals"], report["series"]
+    totals = report["totals"]
+    series = report["series"]
     counts = report["incident_counts"]
     kinds = ", ".join(f"{count:,}\N{NO-BREAK SPACE}{kind}" for kind, count in counts.items() if count)
     total = sum(counts.values())
@@ -99,7 +100,8 @@ def _timeline(report: Record) -> str:
 
 
 def _range(name: str, numbers: Record) -> str:
-    first, last = numbers["first"], numbers["last"]
+    first = numbers["first"]
+    last = numbers["last"]
     return f"{name} {first}" if first == last else f"{name}s {first} to {last}"
 
 
@@ -192,7 +194,8 @@ def _sources(report: Record) -> str:
 
 
 def _totals(report: Record) -> str:
-    totals, settings = report["totals"], report["settings"]
+    totals = report["totals"]
+    settings = report["settings"]
     flags = f"--conceal {settings['conceal']} --repair {settings['repair']}"
     wait = f"{'up to ' * settings['learns_latency']}{length_of(settings['latency'])}"
     pairs = [

@@ -47,7 +47,7 @@ class DescribedSound:
         self._track = None
         self._feed.expect_none()
 
-    def push(self, datagram: Datagram, on_rtcp_port: bool = False) -> None:
+    def push(self, datagram: Datagram) -> None:
         if self._track:
             self._track.push(datagram)
 

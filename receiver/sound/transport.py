@@ -53,7 +53,8 @@ class _Unpacker:
             return self._latm.loas_frames(pes.payload)
         if kind != _ADTS_TYPE:
             return opus.transport_stream_frames(pes.payload)
-        rest, self._rest = b"" if pes.follows_gap or aac.is_adts(pes.payload) else self._rest, b""
+        rest = b"" if pes.follows_gap or aac.is_adts(pes.payload) else self._rest
+        self._rest = b""  # even if what follows is malformed
         data = rest + pes.payload if rest else pes.payload[aac.find_adts(pes.payload) :]
         frames, self._rest = aac.adts_frames(data)
         if rest and pes.pts is not None:  # which is that of the first frame to begin in the packet

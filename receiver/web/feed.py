@@ -34,7 +34,8 @@ class Subscription:
         self._room = room
         self._items: deque[Any] = deque()
         self._changed = asyncio.Event()
-        self._started = self._ended = False
+        self._started = False
+        self._ended = False
 
     def put(self, item: Any, keyframe: bool) -> None:
         if len(self._items) >= self._room:

@@ -43,7 +43,8 @@ class StatusBar:
         self.height = image.height
         if self._texture:
             sdl2.SDL_DestroyTexture(self._texture)
-        kind, access = sdl2.SDL_PIXELFORMAT_RGB888, sdl2.SDL_TEXTUREACCESS_STATIC
+        kind = sdl2.SDL_PIXELFORMAT_RGB888
+        access = sdl2.SDL_TEXTUREACCESS_STATIC
         self._texture = checked(sdl2.SDL_CreateTexture(self._renderer, kind, access, *image.size))
         checked(sdl2.SDL_UpdateTexture(self._texture, None, image.tobytes("raw", "BGRX"), 4 * image.width))
 

@@ -18,7 +18,8 @@ def command() -> None:
     They are kept in $RTPMEND_CACHE_DIR, or else in ~/.cache/rtpmend. That folder may be read-only afterwards, and the
     installation itself is never written to.
     """
-    folder, started = kernel_cache_folder(), time.monotonic()
+    folder = kernel_cache_folder()
+    started = time.monotonic()
     unwritable = InputError(f"cannot write to {folder}; set RTPMEND_CACHE_DIR to a folder that can be written")
     try:
         folder.mkdir(parents=True, exist_ok=True)

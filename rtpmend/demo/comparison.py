@@ -71,7 +71,8 @@ class Comparison:
         self._sent: deque[_Sent] = deque(maxlen=MAX_WAITING_FRAMES)
         self._waiting = [deque[Frame](maxlen=MAX_WAITING_FRAMES) for _ in range(receivers)]
         self._started = [False] * receivers
-        self._shown = self._matrix = 0
+        self._shown = 0
+        self._matrix = 0
         self._planes = (
             np.full((height, receivers * width), 16, np.uint8),
             *np.full((2, height // 2, receivers * width // 2), 128, np.uint8),

@@ -16,7 +16,8 @@ from tests.support.waiting import wait_for
 from tools.soak import processes
 from tools.soak.fuzz import mutated
 
-PICTURES, JUNK = 10, 1000  # in each round
+PICTURES = 10  # in each round
+JUNK = 1000  # in each round
 MAX_GROWTH = 16.0  # MB
 
 
@@ -51,7 +52,8 @@ def _viewer(http_port):
 
 
 def _round(receiver, chance):
-    before, port = receiver.metric("frames_total", state="intact"), receiver.port()
+    before = receiver.metric("frames_total", state="intact")
+    port = receiver.port()
     with _viewer(_http_port(receiver)):
         _send_junk(port, chance)
         time.sleep(chance.choice((0.3, 0.3, 1.0)))  # an outage, after which the sender is a new one
@@ -81,7 +83,8 @@ def run(rounds, seed, command=RTPMEND):
         assert memory_after - memory < MAX_GROWTH and "Traceback" not in receiver.output, receiver.output
         assert receiver.metric("worker_restarts_total") == 0
 
-        family, killed = processes.family(receiver.popen.pid), time.monotonic()
+        family = processes.family(receiver.popen.pid)
+        killed = time.monotonic()
         receiver.popen.send_signal(signal.SIGKILL)
         wait_for(lambda: not any(map(processes.is_alive, family)))
         gone = time.monotonic() - killed

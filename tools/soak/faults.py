@@ -36,7 +36,8 @@ class Feed:
         self.source = rtp.clip("slices", keyint, x264=f"keyint={keyint}")
         self.stream = LiveStream(PipelineSettings(), self._on_frame)
         self.sent = self.inexact = 0
-        self.frames, self.detections = [], []  # times
+        self.frames = []  # times
+        self.detections = []  # times
         self.pictures = collections.deque()
         self.supervisor = self.stream._supervisor
         self._unwatch, self.supervisor.on_replace = self.supervisor.on_replace, self._on_replace
@@ -51,7 +52,8 @@ class Feed:
         self.inexact += b"".join(plane.tobytes() for plane in frame.planes) not in self.source.frames
 
     async def _send(self):
-        packetizer, start = Packetizer(), time.monotonic()
+        packetizer = Packetizer()
+        start = time.monotonic()
         for index in itertools.count():
             await asyncio.sleep(start + index / 30 - time.monotonic())
             self.pictures.extend(() if self.pictures else self.source.pictures)
@@ -104,7 +106,8 @@ FAULTS = (killed, stopped, out_of_memory, talking_nonsense)
 
 
 async def _run(count, seed):
-    chance, times = random.Random(seed), collections.defaultdict(list)
+    chance = random.Random(seed)
+    times = collections.defaultdict(list)
     _larger()  # encoded now, not while streams are being timed
     async with Feed() as bystander:
         others = processes.workers()

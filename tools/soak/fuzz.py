@@ -33,7 +33,8 @@ def mutated(data, chance, reach=None):
     """A few edits, within the first `reach` bytes."""
     edited = bytearray(data)
     for _ in range(chance.choice((1, 1, 1, 2, 3, 8))):
-        at, kind = chance.randrange(min(len(edited), reach or len(edited)) + 1), chance.randrange(8)
+        at = chance.randrange(min(len(edited), reach or len(edited)) + 1)
+        kind = chance.randrange(8)
         if kind < 4 and at < len(edited):
             edited[at] ^= 1 << chance.randrange(8)
         elif kind == 4:
@@ -56,8 +57,10 @@ def rtp_packets(chance):
     ]
     while True:
         settings = PipelineSettings(repair=chance.choice(list(Repair)), retransmission=chance.random() < 0.2)
-        intake, now = Intake(settings, Stats(), live=chance.random() < 0.5), 0.0
-        share, checksum = chance.choice((0.1, 0.5, 1.0)), chance.random() < 0.5
+        intake = Intake(settings, Stats(), live=chance.random() < 0.5)
+        now = 0.0
+        share = chance.choice((0.1, 0.5, 1.0))
+        checksum = chance.random() < 0.5
         for sent in itertools.chain(*chance.sample(streams, 3)):
             now += chance.choice((0.0, 0.001, 0.001, 0.03, 0.03, 0.2))
             is_mutated = chance.random() < share
@@ -227,7 +230,8 @@ TARGETS = {
 
 def fuzz(target, count, seed):
     """Returns the processor time of the slowest input, not counting the first, which sets the target up."""
-    steps, slowest = target(random.Random(seed)), 0.0
+    steps = target(random.Random(seed))
+    slowest = 0.0
     next(steps)
     for _ in range(count):
         started = time.process_time()

@@ -37,8 +37,12 @@ def rtp_sound(chance, mutated):
     sessions = list(_sessions())
     while True:
         text, flow = chance.choice(sessions)
-        feed, scheduler, position = SoundFeed(), None, -1
-        buffer, captured, clock = feed.new_buffer(), CapturedSound(feed), SourceClock(rtp.CLOCK_RATE, 0, DAY)
+        feed = SoundFeed()
+        scheduler = None
+        position = -1
+        buffer = feed.new_buffer()
+        captured = CapturedSound(feed)
+        clock = SourceClock(rtp.CLOCK_RATE, 0, DAY)
         feed.leave_out = lambda *_: None
         with contextlib.suppress(InputError):
             lines = mutated(text.encode(), chance) if chance.random() < 0.5 else text.encode()
@@ -60,7 +64,8 @@ def rtp_sound(chance, mutated):
 def transport_sound(chance, mutated):
     while True:
         feed = SoundFeed()
-        buffer, track = feed.new_buffer(), TransportSound(feed)
+        buffer = feed.new_buffer()
+        track = TransportSound(feed)
         feed.leave_out = lambda *_: None
         stream, seed = chance.choice(list(_PES_SEEDS.items()))
         track.follow_stamp(Stamp(SourceClock(rtp.CLOCK_RATE, 0, 0.0), 0.0))

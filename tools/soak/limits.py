@@ -11,7 +11,8 @@ from tests.support.peers import RTPMEND
 from wire.bits import BitWriter
 from wire.h264.nal import escape
 
-MEMORY_CAP, SECONDS_CAP = 1 << 30, 60
+MEMORY_CAP = 1 << 30
+SECONDS_CAP = 60
 
 
 def sps_of_size(columns, rows):

@@ -27,13 +27,17 @@ class Run:
         self.frames = self.checked = self.misplaced = 0
         self.memory = []
         self._source = rtp.clip("slices", 4 * GOP, (64, 48))
-        self._channel, self._packetizer = Channel(link, seed), Packetizer(tagged=tagged, ssrc=rtp.SSRC, seq=seed)
+        self._channel = Channel(link, seed)
+        self._packetizer = Packetizer(tagged=tagged, ssrc=rtp.SSRC, seq=seed)
         self._exact = set()  # pictures that came intact, as did all since their keyframe
 
     def datagrams(self):
-        on_the_way, order, is_intact = [], itertools.count(), True
+        on_the_way = []
+        order = itertools.count()
+        is_intact = True
         for index in range(self.sent):
-            now, spared = index / 30, not GOP <= index < self.sent - GOP
+            now = index / 30
+            spared = not GOP <= index < self.sent - GOP
             is_intact |= index % GOP == 0
             for packet in self._packetizer.packets(self._source.pictures[index % (4 * GOP)], STEP * index):
                 if spared:

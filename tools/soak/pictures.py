@@ -17,7 +17,8 @@ from tests.support import h265, rtp, video
 from tools.soak.fuzz import mutated
 from wire.errors import InputError
 
-SIZE, PICTURES = (96, 64), 16
+SIZE = (96, 64)
+PICTURES = 16
 
 
 class InProcess:
@@ -69,7 +70,8 @@ def _stream(clips, fitting, chance):
     """One clip after another. In some runs nothing tells of the damage, so parameter sets change too."""
     first, second = chance.choices(clips, k=2)
     packets = rtp.send(first + second, fitting(chance.choice((40, 200, 1200))))
-    tagged, flagged = chance.random() < 0.3, chance.random() < 0.1
+    tagged = chance.random() < 0.3
+    flagged = chance.random() < 0.1
     packets = [packet.but(tagged=tagged) for packet in packets[chance.choice((0, 0, 7)) :]]
     if chance.random() < 0.25:
         edits = (mutated(each.payload, chance, 12) if chance.random() < 0.15 else each.payload for each in packets)
@@ -77,7 +79,9 @@ def _stream(clips, fitting, chance):
     if flagged:
         marks = (bytes([byte | 0x80 * (chance.random() < 0.2) for byte in each.payload[:1]]) for each in packets)
         packets = [each.but(payload=mark + each.payload[1:]) for each, mark in zip(packets, marks, strict=True)]
-    ber, burst, loss = chance.choice((0, 1e-4, 1e-3, 1e-2)), chance.choice((1, 1, 40)), chance.choice((0, 0.05, 0.4))
+    ber = chance.choice((0, 1e-4, 1e-3, 1e-2))
+    burst = chance.choice((1, 1, 40))
+    loss = chance.choice((0, 0.05, 0.4))
     arriving = rtp.damaged(packets, chance.getrandbits(32), ber, burst, loss)
     if chance.random() < 0.5:
         arriving = _with_late_packets(arriving, packets, chance)
@@ -98,7 +102,8 @@ def _with_late_packets(arriving, sent, chance):
 def play(clips, fitting, seed):
     """Returns the stream's counts."""
     chance = random.Random(seed)
-    conceal, repair = chance.choice([*Conceal, *[Conceal.AUTO] * 4]), chance.choice(list(Repair))
+    conceal = chance.choice([*Conceal, *[Conceal.AUTO] * 4])
+    repair = chance.choice(list(Repair))
     sets = tuple(clips[0].pictures[0][: 3 if fitting is h265.fitting else 2]) * (chance.random() < 0.2)
     settings = PipelineSettings(conceal=conceal, repair=repair, parameter_sets=sets)
     with (

@@ -63,7 +63,8 @@ def _forged(sent, chance):
 def _arrivals(sent, chance, mutated, is_hostile):
     """The link's damage shows in the checksum. An attacker's does not."""
     loss = chance.choice((0.02, 0.2))
-    coming, order = [], itertools.count()
+    coming = []
+    order = itertools.count()
     for packet in sent:
         data = packet.to_bytes()
         arrival = packet.picture / 30 + (chance.expovariate(2) if chance.random() < 0.1 else 0)

@@ -15,7 +15,8 @@ from tests.support.rtp import STEP
 from wire.codecs import looks_like_h265
 from wire.datagram import word_sum
 
-SIZE, PICTURES = (64, 48), 110
+SIZE = (64, 48)
+PICTURES = 110
 SPARED = 12  # pictures at the end, since nothing shows a loss there
 FIRST_TIMESTAMP = 900_000
 # The groups are long enough for frame_num, which counts to 16 in most of these, to wrap.
@@ -87,7 +88,8 @@ def _losing(source, packets, is_lost, **more):
 
 
 def runs_of_loss(encoder, chance):
-    packets, lost = _send(_clip(encoder), chance), set()
+    packets = _send(_clip(encoder), chance)
+    lost = set()
     for start in chance.choices(packets, k=chance.randint(1, 6)):
         lost.update(range(start.seq, start.seq + chance.randint(1, 6)))
     return _losing(_clip(encoder), packets, lambda each: each.seq in lost)
@@ -100,7 +102,8 @@ def an_outage(encoder, chance):
 
 
 def a_lost_keyframe(encoder, chance):
-    source, keeps_sets = _clip(encoder), chance.random() < 0.5
+    source = _clip(encoder)
+    keeps_sets = chance.random() < 0.5
     keyframe = chance.choice(_entries(source))
     pictures = range(keyframe - chance.choice((0, 0, 1, 3)), keyframe + chance.choice((1, 1, 2, 4)))
     is_lost = lambda each: each.picture in pictures and (each.is_slice or not keeps_sets)  # noqa: E731
@@ -109,8 +112,10 @@ def a_lost_keyframe(encoder, chance):
 
 def changed_sets_lost(encoder, chance):
     """Two encodes that differ only in their quantizer, joined at an IDR picture."""
-    first, second = _clip(encoder, "open-gop=0:cabac=0"), _clip(encoder, "open-gop=0:cabac=0:qp=33")
-    source, at = first + second, PICTURES
+    first = _clip(encoder, "open-gop=0:cabac=0")
+    second = _clip(encoder, "open-gop=0:cabac=0:qp=33")
+    source = first + second
+    at = PICTURES
     packets = _send(source, chance)
     sets = {each.seq for each in packets if each.picture == at and _is_set(each.payload)}
     lost = chance.choice((sets, {max(sets)}))
@@ -125,8 +130,10 @@ def a_reconnection(encoder, chance):
 
 def flips(encoder, chance):
     """Flips that cancel in the UDP checksum are left out, since without the tag nothing can show them."""
-    source, tagged = _clip(encoder, chance.choice(("", "cabac=0"))), chance.random() < 0.4
-    packets, harmed = [each.but(tagged=tagged) for each in _send(source, chance)], set()
+    source = _clip(encoder, chance.choice(("", "cabac=0")))
+    tagged = chance.random() < 0.4
+    packets = [each.but(tagged=tagged) for each in _send(source, chance)]
+    harmed = set()
     for at in chance.sample(range(len(packets)), 4):
         sent = packets[at].to_bytes()
         bits = tuple(chance.sample(range(8 * len(sent)), chance.choice((1, 1, 2, 3))))
@@ -141,7 +148,8 @@ def flips(encoder, chance):
 
 def a_pause(encoder, chance):
     """A still screen, close to a lost picture."""
-    source, place = _clip(encoder), chance.randrange(20, 80)
+    source = _clip(encoder)
+    place = chance.randrange(20, 80)
     pause = chance.choice((20, 45, 2000))
     times = [at + pause * (at >= place) for at in range(PICTURES)]
     lost = source.shown.index(place + chance.choice((-3, -2, -1, 0, 2)))
@@ -149,7 +157,8 @@ def a_pause(encoder, chance):
 
 
 def a_variable_rate(encoder, chance):
-    source, first = _clip(encoder), chance.randrange(20, 80)
+    source = _clip(encoder)
+    first = chance.randrange(20, 80)
     times = [0, *itertools.accumulate(chance.choice((1, 1, 1, 2, 3)) for _ in range(PICTURES - 1))]
     pictures = range(first, first + chance.choice((1, 1, 2, 3)))
     trial = _timed(_losing(source, _send(source, chance), lambda each: each.picture in pictures), times)
@@ -169,8 +178,11 @@ def _timed(trial, times):
 
 def late_packets(encoder, chance):
     """Of the packets that are lost or damaged, most come again, each after a delay of its own."""
-    source, share, delay = _clip(encoder), chance.choice((0.01, 0.05, 0.2)), chance.choice((2, 6, 25))
-    packets, harmed = [], set()
+    source = _clip(encoder)
+    share = chance.choice((0.01, 0.05, 0.2))
+    delay = chance.choice((2, 6, 25))
+    packets = []
+    harmed = set()
     for each in _send(source, chance):
         if not 0 < each.picture < PICTURES - SPARED or chance.random() > share:
             packets.append(each)
@@ -206,7 +218,8 @@ def _unharmed(trial):
 
 def faults(trial):
     """What is wrong, and how many frames were trusted."""
-    played, frames = rtp.play(trial.packets, **trial.settings or {}), trial.source.frames
+    played = rtp.play(trial.packets, **trial.settings or {})
+    frames = trial.source.frames
     places = {FIRST_TIMESTAMP + STEP * time: at for at, time in enumerate(trial.times or range(len(frames)))}
     trusted = {
         places.get(details.rtp_timestamp): pixels

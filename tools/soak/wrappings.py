@@ -27,7 +27,9 @@ def _through_intake(chance, streams, change):
     while True:
         intake = Intake(PipelineSettings(), Stats(), live=chance.random() < 0.5)
         intake.on_transport_audio = lambda audio: audio.stream.audio
-        now, share, in_rtp = 0.0, chance.choice((0.05, 0.3, 1.0)), chance.random() < 0.4
+        now = 0.0
+        share = chance.choice((0.05, 0.3, 1.0))
+        in_rtp = chance.random() < 0.4
         flow = list(enumerate(each for stream in chance.sample(streams, 2) for each in stream))
         for seq, data in sorted(flow, key=lambda each: each[0] + chance.choice((0,) * 30 + (3, 20))):
             now += chance.choice((0.0, 0.001, 0.03, 0.03, 0.2, 0.001, 0.001, 0.5))

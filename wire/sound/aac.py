@@ -16,7 +16,11 @@ _SBR_TYPES = (5, 29)  # HE-AAC, and its second version
 _EXPLICIT_RATE = 15
 _ADTS_BYTES = 7
 _ADTS_SYNC = re.compile(b"\xff[\xf0\xf1\xf8\xf9]")
-_SINGLE, _PAIR, _LOW_FREQUENCY, _END = 0, 1, 3, 7
+# id_syn_ele: ID_SCE, ID_CPE, ID_LFE and ID_END.
+_SINGLE = 0
+_PAIR = 1
+_LOW_FREQUENCY = 3
+_END = 7
 # The elements of each channelConfiguration (table 1.19).
 _ELEMENTS = {
     1: (_SINGLE,),

@@ -90,7 +90,8 @@ class Session:
             sound.give_up("the camera does not play when it is asked for")
             return
         self._habits.failures_with_sound += 1
-        video_url, over_tcp = self._track_url, self.over_tcp
+        video_url = self._track_url
+        over_tcp = self.over_tcp
         video_types = video.payload_types - {each.number for each in track.types}
 
         def deliver(datagram: Datagram, on_rtcp_port: bool) -> None:
@@ -108,7 +109,8 @@ class Session:
             sound.give_up(str(error) or "SETUP was not answered")
         else:
             sound.begin(track)
-        self._track_url, self.over_tcp = video_url, over_tcp
+        self._track_url = video_url  # the sound's SETUP has replaced both
+        self.over_tcp = over_tcp
 
     async def _describe(self) -> sdp.VideoDescription:
         url = self._source.url
@@ -142,7 +144,7 @@ class Session:
             refusals.append((reply, url))
         return refusals[0]
 
-    async def _add_track(self, control: str | None, payload_types: frozenset[int], deliver: Deliver) -> Track:
+    async def _add_track(self, control: str | None, payload_types: frozenset[int], deliver: Deliver) -> None:
         track = Track(len(self.tracks), self._connection, self._settings.identity, deliver)
         self._cleanup.callback(track.close)
         offer = {"Transport": track.offer(self.over_tcp)}
@@ -166,7 +168,6 @@ class Session:
         self.over_tcp = track.channels is not None
         if timeout := re.fullmatch(r"[0-9]{1,6}", messages.parameters(reply.get("session")).get("timeout", "")):
             self._lifetime = min(int(timeout[0]) or self._lifetime, self._lifetime)
-        return track
 
     def _tear_down(self) -> None:
         if self.tracks:
