@@ -35,6 +35,14 @@ class MacroblockSource(IntEnum):
     PLUGIN = 8  # from the user's own concealment function
 
 
+LAST_SOURCE = max(MacroblockSource).value
+
+
+def worst_source(macroblocks: NDArray[np.uint8]) -> int:
+    """The greatest value in a map of macroblocks. Most maps are all INTACT, which bytes tell sooner than numpy."""
+    return 0 if macroblocks.tobytes() == bytes(macroblocks.size) else int(macroblocks.max())
+
+
 @dataclass(frozen=True, slots=True)
 class Frame:
     """Frames from `rtpmend.frames` own their arrays. In a pipeline's callback they are lent: keep `detached()`."""

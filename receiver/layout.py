@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 MAX_MACROBLOCKS = 139_264  # level 6.2: 8192x4352
 Planes = tuple[NDArray[Any], ...]
+_BYTE, _WORD = np.dtype(np.uint8), np.dtype(np.uint16)
 _SUBSAMPLING = {0: ("420", 2, 2), 1: ("420", 2, 2), 2: ("422", 2, 1), 3: ("444", 1, 1)}  # grey is decoded as 4:2:0
 
 
@@ -41,19 +42,21 @@ class Layout(NamedTuple):
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return np.dtype(np.uint8 if self.bit_depth == 8 else np.uint16)
+        return _BYTE if self.bit_depth == 8 else _WORD
 
     @property
     def shapes(self) -> tuple[tuple[int, int], ...]:
         _, across, down = _SUBSAMPLING[self.chroma_format_idc]
         height, width = 16 * self.rows, 16 * self.columns
-        return (height, width), (height // down, width // across), (height // down, width // across)
+        chroma = height // down, width // across
+        return (height, width), chroma, chroma
 
     @property
     def size(self) -> int:
         """Bytes, in whole pages."""
-        used = sum(height * width for height, width in self.shapes) * self.dtype.itemsize + self.rows * self.columns
-        return -(-used // mmap.PAGESIZE) * mmap.PAGESIZE
+        _, across, down = _SUBSAMPLING[self.chroma_format_idc]
+        per_macroblock = (256 + 512 // (across * down)) * self.dtype.itemsize + 1
+        return -(-self.rows * self.columns * per_macroblock // mmap.PAGESIZE) * mmap.PAGESIZE
 
     def slot(self, memory: mmap.mmap, offset: int) -> Slot:
         planes = []

@@ -38,16 +38,32 @@ class BitReader:
         return value
 
     def flag(self) -> bool:
-        return self.u(1) == 1
+        if not self._left:
+            raise TruncatedError("the header ends too soon")
+        self._left -= 1
+        if not self._value >> self._left:
+            return False
+        self._value ^= 1 << self._left
+        return True
 
     def ue(self, name: str, most: int = MAX_UE) -> int:
-        value = self._code_number(name)
+        """The code has twice its leading zeros, plus one bit (9.1)."""
+        bits = self._value
+        zeros = self._left - bits.bit_length()
+        left = self._left - 2 * zeros - 1
+        if zeros > 31:
+            raise MalformedError(f"{name} is not an Exp-Golomb code")
+        if left < 0:
+            raise TruncatedError("the header ends too soon")
+        value = (bits >> left) - 1
+        self._value = bits & (1 << left) - 1
+        self._left = left
         if value > most:
             raise MalformedError(f"{name} is {value}, above its limit of {most}")
         return value
 
     def se(self, name: str, least: int = -MAX_SE, most: int = MAX_SE) -> int:
-        code = self._code_number(name)
+        code = self.ue(name)
         value = (code + 1) >> 1 if code & 1 else -(code >> 1)
         if not least <= value <= most:
             raise MalformedError(f"{name} is {value}, outside {least} to {most}")
@@ -56,12 +72,6 @@ class BitReader:
     def more_rbsp_data(self) -> bool:
         """Whether any set bit is left besides the stop bit."""
         return self._value.bit_count() > 1
-
-    def _code_number(self, name: str) -> int:
-        zeros = self._left - self._value.bit_length()
-        if zeros > 31:
-            raise MalformedError(f"{name} is not an Exp-Golomb code")
-        return self.u(2 * zeros + 1) - 1
 
 
 class BitWriter:

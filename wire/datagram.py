@@ -14,6 +14,7 @@ MAX_DATAGRAM_BYTES = 65_527
 SUM_MODULUS = 0xFFFF
 # Below this, one big-integer division is quicker than a call into numpy.
 _SHORT_BYTES = 1600
+_FEW_PAYLOADS = 4
 
 
 class Datagram(NamedTuple):
@@ -35,19 +36,25 @@ def word_sum(data: bytes) -> int:
     return (int(np.add.reduce(np.frombuffer(data, "<u2"), dtype=np.uint32)) << 8) % SUM_MODULUS
 
 
-def _pseudo_header_sum(addresses: bytes, payload_bytes: int) -> int:
-    return (int.from_bytes(addresses) + UDP_PROTOCOL + UDP_HEADER_BYTES + payload_bytes) % SUM_MODULUS
+def word_sums(payloads: list[bytes]) -> list[int]:
+    """`word_sum` of each, in a quarter of the time if there are a dozen."""
+    if len(payloads) < _FEW_PAYLOADS:
+        return [word_sum(each) for each in payloads]
+    padded = np.array(payloads, f"S{max(map(len, payloads)) // 4 * 4 + 4}")
+    sums = np.add.reduce(padded.view("<u4").reshape(len(payloads), -1), axis=1, dtype=np.uint64)
+    return [(each << 8) % SUM_MODULUS for each in sums.tolist()]
 
 
 def udp_checksum(addresses: bytes, source_port: int, target_port: int, payload: bytes) -> int:
     """The checksum field; `addresses` is the packed source address followed by the packed target address."""
-    header_sum = source_port + target_port + UDP_HEADER_BYTES + len(payload)
-    return SUM_MODULUS - (_pseudo_header_sum(addresses, len(payload)) + header_sum + word_sum(payload)) % SUM_MODULUS
+    length = UDP_HEADER_BYTES + len(payload)
+    headers = int.from_bytes(addresses) + UDP_PROTOCOL + length + source_port + target_port + length
+    return SUM_MODULUS - (headers + word_sum(payload)) % SUM_MODULUS
 
 
 def sent_sum(addresses: bytes, source_port: int, target_port: int, payload_bytes: int, checksum: int) -> int | None:
     """`Datagram.sent_sum`, from a UDP header's checksum field."""
-    pseudo = _pseudo_header_sum(addresses, payload_bytes)
+    pseudo = (int.from_bytes(addresses) + UDP_PROTOCOL + UDP_HEADER_BYTES + payload_bytes) % SUM_MODULUS
     # Loopback, veth and a sending host's capture leave only the pseudo-header's sum in the field.
     if checksum == 0 or checksum % SUM_MODULUS == pseudo:
         return None

@@ -20,6 +20,7 @@ from wire.datagram import (
 )
 
 Addressed = tuple[Datagram, Address]  # a datagram and where it was going
+Run = tuple[list[Datagram], Address]  # datagrams of one flow in a row; if several, of one SSRC and RTP timestamp
 OnTcp = Callable[[bytes, bytes, int, float], None]  # packed addresses, a segment, its size as sent, and its arrival
 
 IPV4_HEADER_BYTES, IPV6_HEADER_BYTES = 20, 40

@@ -23,6 +23,7 @@ TIMESTAMP_MODULUS = 1 << 32
 # RFC 3550, A.1: a longer jump in the sequence needs a second packet to confirm it, and a still longer is a restart.
 MAX_MISORDER = 100
 MAX_DROPOUT = 3000
+MAX_RUN = 64  # packets of one picture that are handled together
 
 
 class RtpPacket(NamedTuple):

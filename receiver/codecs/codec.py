@@ -73,6 +73,9 @@ class Assembler(Protocol):
 
     def push(self, packet: Packet) -> None: ...
 
+    def push_run(self, run: list[Packet]) -> int:
+        """Takes as many as only add to the open picture, which may be none. See `receiver/packets/runs.py`."""
+
     def push_unit(self, unit: Unit) -> None:
         """From a byte stream, which needs no depacketizing."""
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
 
 from receiver.packets.packet import Flips
 from wire.orientation import UPRIGHT, Orientation
@@ -128,6 +130,10 @@ class CodedPicture:
     carriage: Carriage | None = None
     needs_proof: bool = False  # by the `carriage` of any of its slices
 
+    def __reduce__(self) -> tuple[object, ...]:
+        """As plain tuples, it reaches the worker in a third of the time."""
+        return _unpickled, (_BEFORE_SLICES(self), list(map(tuple, self.slices)), _AFTER_SLICES(self))
+
     @property
     def packets(self) -> int:
         return self.carriage.packets if self.carriage and self.carriage.packets else self.last_seq - self.first_seq + 1
@@ -164,3 +170,13 @@ class CodedPicture:
         if self.is_identified:
             return (each.data for each in self.slices if each.first_mb >= 0)
         return (each.data for each in self.slices[:1])
+
+
+_NAMES = [each.name for each in fields(CodedPicture)]
+_BEFORE_SLICES = operator.attrgetter(*_NAMES[: _NAMES.index("slices")])
+_AFTER_SLICES = operator.attrgetter(*_NAMES[_NAMES.index("slices") + 1 :])
+_as_slice = functools.partial(tuple.__new__, CodedSlice)
+
+
+def _unpickled(before: tuple[Any, ...], slices: list[tuple[Any, ...]], after: tuple[Any, ...]) -> CodedPicture:
+    return CodedPicture(*(*before, list(map(_as_slice, slices)), *after))

@@ -13,6 +13,7 @@ from receiver.inputs.rtsp.settings import RtspSettings
 from receiver.inputs.udp import NEXT_PORT, UdpInput
 from receiver.pipeline.offline import Pipeline
 from receiver.sound.described import DescribedSound
+from wire.datagram import Datagram
 from wire.errors import InputError
 from wire.rtcp import SourceDescription
 from wire.sdp import VideoDescription
@@ -80,7 +81,15 @@ def _rtcp_port(config: InputConfig) -> int | None:
 
 
 def play(file: FileInput, pipeline: Pipeline) -> Iterator[None]:
-    """Each step puts one datagram or NAL unit through the pipeline."""
-    file.start(lambda datagram, on_rtcp_port: pipeline.push_rtcp(datagram) if on_rtcp_port else pipeline.push(datagram))
+    """Each step puts a few datagrams, or a NAL unit, through the pipeline."""
+
+    def deliver(datagrams: list[Datagram], on_rtcp_port: bool) -> None:
+        if not on_rtcp_port:
+            pipeline.push_all(datagrams)
+            return
+        for datagram in datagrams:
+            pipeline.push_rtcp(datagram)
+
+    file.start(deliver)
     file.on_description(pipeline.describe)
     return file.read(pipeline.push_nal)

@@ -124,23 +124,29 @@ class LiveReceiver:
             self._ignored = f"packets from {host} were ignored, since it is not an allowed address"
         return allowed
 
-    def _deliver(self, datagram: Datagram, on_rtcp_port: bool) -> None:
-        if self._config.allow and not (datagram.source and self._is_allowed(datagram.source[0])):
-            self._counts.refused += 1
-            return
-        if self._sound and self._sound.shares_port and self._sound.take_shared(datagram):
-            return
-        if on_rtcp_port:
-            self._pipeline.push_rtcp(datagram)
-        else:
-            self._pipeline.push(datagram)
-        self._feedback.receive(datagram, on_rtcp_port)
+    def _allowed(self, datagrams: list[Datagram]) -> list[Datagram]:
+        if not self._config.allow:
+            return datagrams
+        allowed = [each for each in datagrams if each.source and self._is_allowed(each.source[0])]
+        self._counts.refused += len(datagrams) - len(allowed)
+        return allowed
 
-    def _deliver_sound(self, datagram: Datagram, on_rtcp_port: bool) -> None:
-        if self._config.allow and not (datagram.source and self._is_allowed(datagram.source[0])):
-            self._counts.refused += 1
-        elif self._sound:
-            self._sound.push(datagram)
+    def _deliver(self, datagrams: list[Datagram], on_rtcp_port: bool) -> None:
+        datagrams = self._allowed(datagrams)
+        if self._sound and self._sound.shares_port:
+            datagrams = [each for each in datagrams if not self._sound.take_shared(each)]
+        if on_rtcp_port:
+            for datagram in datagrams:
+                self._pipeline.push_rtcp(datagram)
+        elif datagrams:
+            self._pipeline.push_all(datagrams)
+        for datagram in datagrams:
+            self._feedback.receive(datagram, on_rtcp_port)
+
+    def _deliver_sound(self, datagrams: list[Datagram], on_rtcp_port: bool) -> None:
+        for datagram in self._allowed(datagrams):
+            if self._sound:
+                self._sound.push(datagram)
 
     async def _send_feedback(self) -> None:
         feedback = self._feedback

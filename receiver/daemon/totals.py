@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from receiver.frame import Frame, FrameState, MacroblockSource
+from receiver.frame import Frame, FrameState, MacroblockSource, worst_source
 from receiver.stats import Stats
 from receiver.words import by_state, counted
 
@@ -40,7 +40,7 @@ class Totals:
             self._damaged_frames += 1
             self._damage += frame.damage
             self._worst_damage = max(self._worst_damage, frame.damage)
-        if frame.macroblocks.any():
+        if worst_source(frame.macroblocks):
             for source, count in enumerate(np.bincount(frame.macroblocks.ravel()).tolist()):
                 self._by_source[MacroblockSource(source)] += count
         else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -34,7 +35,7 @@ class CapturedVideo:
         self._reader = reader
         self._description = description
         self._number = number
-        self._packets = iter(reader)
+        self._runs = reader.runs()
         self._finder = StreamFinder(description or VideoDescription())
         self._held: deque[tuple[Datagram, Address, RtpSource | None]] = deque()
         self._guessed: VideoStream | None = None
@@ -42,8 +43,9 @@ class CapturedVideo:
         self._look_again = math.inf
 
     def list_streams(self) -> list[VideoStream]:
-        for datagram, target in self._packets:
-            self._finder.add(datagram, target)
+        for datagrams, target in self._runs:
+            for datagram in datagrams:
+                self._finder.add(datagram, target)
         self._finder.finish()
         if not self._finder.streams:
             raise self._no_video()
@@ -56,12 +58,16 @@ class CapturedVideo:
         return found
 
     def __iter__(self) -> Iterator[Datagram]:
+        return itertools.chain.from_iterable(self.runs())
+
+    def runs(self) -> Iterator[list[Datagram]]:
+        """The same datagrams, with those of one picture mostly together."""
         chosen = self._choose()
         signalling = self._reader.signalling
-        for datagram in self._datagrams_of(chosen):
+        for datagrams in self._runs_of(chosen):
             if signalling.changes and self._description is None:
-                self._follow_signalling(chosen, datagram.arrival)
-            yield datagram
+                self._follow_signalling(chosen, datagrams[0].arrival)
+            yield datagrams
 
     def _pass_on(self, datagram: Datagram, target: Address, chosen: VideoStream) -> None:
         """Sound may come before the first picture, and needs the SDP as well."""
@@ -83,28 +89,28 @@ class CapturedVideo:
             self.described = found
             self.on_described(found)
 
-    def _datagrams_of(self, chosen: VideoStream) -> Iterator[Datagram]:
-        finder = self._finder
-        held = self._held
-        for datagram, target in self._packets:
-            source = finder.add(datagram, target)
-            if not held and source is not None and source.stream is chosen:
-                yield datagram
+    def _runs_of(self, chosen: VideoStream) -> Iterator[list[Datagram]]:
+        for datagrams, target in self._runs:
+            if not self._held and self._finder.add_run(datagrams, target, chosen):
+                yield datagrams
                 continue
-            if held or target == chosen.target or (source is not None and source.served):
-                held.append((datagram, target, source))
-            else:
-                self._pass_on(datagram, target, chosen)
-            yield from self._release(chosen)
-        finder.finish()
+            for datagram in datagrams:
+                source = self._finder.add(datagram, target)
+                is_related = source is not None and (source.served or source.stream is chosen)
+                if self._held or target == chosen.target or is_related:
+                    self._held.append((datagram, target, source))
+                else:
+                    self._pass_on(datagram, target, chosen)
+                yield from self._release(chosen)
+        self._finder.finish()
         yield from self._release(chosen)
 
-    def _release(self, chosen: VideoStream) -> Iterator[Datagram]:
+    def _release(self, chosen: VideoStream) -> Iterator[list[Datagram]]:
         """In order, up to the first datagram whose source is still to be judged."""
         while self._held and not ((source := self._held[0][2]) and source.pending and source.target == chosen.target):
             datagram, target, source = self._held.popleft()
             if self._finder.owner(datagram, target, source) is chosen:
-                yield datagram
+                yield [datagram]
             else:
                 self._pass_on(datagram, target, chosen)
 
@@ -112,15 +118,17 @@ class CapturedVideo:
         finder = self._finder
         held_bytes = 0
         deadline: tuple[float, int] | None = None
-        for datagram, target in self._packets:
-            self._held.append((datagram, target, finder.add(datagram, target)))
-            held_bytes += len(datagram.payload) + _HELD_OVERHEAD_BYTES
+        for datagrams, target in self._runs:
+            for datagram in datagrams:
+                self._held.append((datagram, target, finder.add(datagram, target)))
+                held_bytes += len(datagram.payload) + _HELD_OVERHEAD_BYTES
             while held_bytes > MAX_HELD_BYTES:
                 held_bytes -= len(self._held.popleft()[0].payload) + _HELD_OVERHEAD_BYTES
             if len(finder.streams) >= (self._number or 1):
-                deadline = deadline or (datagram.arrival + SURVEY_SECONDS, finder.datagrams + SURVEY_PACKETS)
+                now = datagrams[-1].arrival
+                deadline = deadline or (now + SURVEY_SECONDS, finder.datagrams + SURVEY_PACKETS)
                 crowded = held_bytes > MAX_HELD_BYTES * 0.9
-                if self._number or crowded or datagram.arrival >= deadline[0] or finder.datagrams >= deadline[1]:
+                if self._number or crowded or now >= deadline[0] or finder.datagrams >= deadline[1]:
                     return
         finder.finish()
 

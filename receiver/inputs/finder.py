@@ -102,6 +102,17 @@ class StreamFinder:
             pending.append((source, now + JUDGE_AFTER_SECONDS, self.datagrams + JUDGE_AFTER_PACKETS))
         return source
 
+    def add_run(self, datagrams: list[Datagram], target: Address, stream: VideoStream) -> bool:
+        """Takes it only if it is of that stream."""
+        last = datagrams[-1]
+        source = self._sources.get((last.source, target, last.payload[8:12]))
+        if source is None or source.stream is not stream or self._has_bare_flows:
+            return False
+        self.datagrams += len(datagrams) - 1
+        source.packets += len(datagrams) - 1
+        self.add(last, target)
+        return True
+
     def _bare_flow(self, datagram: Datagram, target: Address) -> RtpSource | None:
         key = datagram.source, target, b""
         if (flow := self._sources.get(key)) and is_next_rtp(flow.last_data, datagram.payload):

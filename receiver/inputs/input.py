@@ -13,7 +13,7 @@ from receiver.packets.feedback import Outgoing
 from wire.datagram import Address, Datagram
 from wire.sdp import VideoDescription
 
-Deliver = Callable[[Datagram, bool], None]  # with whether it came to the RTCP port
+Deliver = Callable[[list[Datagram], bool], None]  # those that were read together, and whether at the RTCP port
 
 
 class Input(Protocol):
@@ -51,7 +51,7 @@ class FileInput(Input, Protocol):
         """`describe` gets what a capture's own signalling says of the video, as it is read."""
 
     def read(self, deliver_nal: Callable[[bytes], None]) -> Iterator[None]:
-        """Each step delivers one datagram or, from a byte stream, which has none, one NAL unit."""
+        """Each step delivers datagrams of one picture or, from a byte stream, which has none, one NAL unit."""
 
     def warnings(self) -> list[str]:
         """What was wrong with the part that has been read."""

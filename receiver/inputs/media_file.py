@@ -157,7 +157,7 @@ class MediaFile:
 
     def _on_other(self, datagram: Datagram, target: Address, video: VideoStream) -> None:
         if target[0] == video.target[0] and rtp.is_rtcp(datagram.payload):
-            self._deliver(datagram, True)
+            self._deliver([datagram], True)
         if self.sound:
             self.sound.push(datagram, target, video.last.sender, video.target)
 
@@ -165,16 +165,17 @@ class MediaFile:
         if self.capture is not None and self.sound:
             return self._read_with_sound(self.capture, self.sound)
         if self.capture is not None:
-            return (self._deliver(datagram, False) for datagram in self.capture)
+            return (self._deliver(datagrams, False) for datagrams in self.capture.runs())
         if self.kind is FileKind.MPEG_TS:
-            return (self._deliver(datagram, False) for datagram in self._until_fault(transport_datagrams(self._file)))
+            return (self._deliver([each], False) for each in self._until_fault(transport_datagrams(self._file)))
         return map(deliver_nal, self._until_fault(annex_b_nals(self._file)))
 
     def _read_with_sound(self, capture: CapturedVideo, sound: CapturedSound) -> Iterator[None]:
-        for datagram in capture:
-            if rtp.is_rtcp(datagram.payload):  # the sound may share the video's port
-                sound.push_rtcp(datagram)
-            self._deliver(datagram, False)
+        for datagrams in capture.runs():
+            for datagram in datagrams:
+                if rtp.is_rtcp(datagram.payload):  # the sound may share the video's port
+                    sound.push_rtcp(datagram)
+            self._deliver(datagrams, False)
             yield
         sound.finish()
 

@@ -126,16 +126,23 @@ class SocketReader:
     def stop(self) -> None:
         """What has already arrived is still delivered."""
         asyncio.get_running_loop().remove_reader(self._socket.fileno())
-        self._drain(RECEIVE_BUFFER_BYTES // 1024)
-
-    def _drain(self, most: int = BATCH) -> None:
-        for _ in range(most):
-            try:
-                datagram = self._read()
-            except OSError:  # nothing is left, or an ICMP error has come back for our feedback
+        for _ in range(RECEIVE_BUFFER_BYTES // 1024 // BATCH):
+            if not self._drain():
                 return
-            if datagram is not None:
-                self._deliver(datagram, self._on_rtcp_port)
+
+    def _drain(self) -> bool:
+        """Returns whether more may be waiting."""
+        datagrams = []
+        is_drained = False
+        try:
+            for _ in range(BATCH):
+                if datagram := self._read():
+                    datagrams.append(datagram)
+        except OSError:  # nothing is left, or an ICMP error has come back for our feedback
+            is_drained = True
+        if datagrams:
+            self._deliver(datagrams, self._on_rtcp_port)
+        return not is_drained
 
     def _read(self) -> Datagram | None:
         payload, source = self._socket.recvfrom(MAX_PACKET_BYTES)

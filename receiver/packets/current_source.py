@@ -41,6 +41,24 @@ class CurrentSource:
         self._note_arrival(packet)
         return True
 
+    @property
+    def run_deadline(self) -> float:
+        """Until when a run may follow `last`."""
+        if not self.is_source_of(self.last) or not self.buffer.ends_with(self.last):
+            return -math.inf
+        return min(self._next_mark, self.last.arrival + _RATE_MARK_SECONDS)
+
+    def add_run(self, run: list[Packet]) -> bool:
+        """True if its turn has come. It is then released."""
+        jitter = self._stats.jitter
+        before = self.last.arrival
+        for packet in run:  # as in `_note_arrival`, with one timestamp
+            jitter += (packet.arrival - before - jitter) / 16
+            before = packet.arrival
+        self._stats.jitter = jitter
+        self.last = run[-1]
+        return self.buffer.add_run(run)
+
     def add(self, packet: Packet, confirmed: bool = False) -> bool:
         """For a packet that came intact. False if it is no part of this sequence."""
         if packet.payload and self.payloads.is_flagged(packet.payload):

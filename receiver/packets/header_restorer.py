@@ -76,6 +76,14 @@ class RtpHeaderRestorer:
             restored.append(packet)
             self._previous = packet
 
+    def note_run(self, run: list[Packet]) -> None:
+        """In place of `push`, while none is waiting. All that a run can teach is its payload headers."""
+        size = len(self._payloads.header(run[0].payload))
+        for header in dict.fromkeys([each.payload[:size] for each in run]):
+            if header not in self._headers:
+                _remember(self._headers, header)
+        self._intact = self._previous = run[-1]
+
     def flush(self, restored: list[Packet]) -> None:
         """Does without the packet that follows."""
         if self.waiting:

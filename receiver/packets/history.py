@@ -23,6 +23,12 @@ class History:
         fingerprint = _DAMAGED if packet.damage else packet.fingerprint()
         self._ring[index % MAX_PACKETS] = index, fingerprint, packet.arrival
 
+    def note_run(self, run: list[Packet]) -> None:
+        """Of intact packets whose numbers are unwrapped."""
+        ring = self._ring
+        for packet in run:
+            ring[packet.seq % MAX_PACKETS] = packet.seq, packet.fingerprint(), packet.arrival
+
     def note_late(self, index: int, packet: Packet) -> None:
         """Unless the ring has gone round since."""
         if self._ring[index % MAX_PACKETS][0] == index:

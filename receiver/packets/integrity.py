@@ -5,7 +5,7 @@ from __future__ import annotations
 from receiver.packets import crc_repair
 from receiver.packets.packet import Evidence, Packet, bits_apart, flipped
 from wire import rtp, tag
-from wire.datagram import Datagram, word_sum
+from wire.datagram import Datagram, word_sum, word_sums
 from wire.errors import MalformedError
 
 SURE = 1e-4  # a correction with less doubt than this needs no confirmation
@@ -60,6 +60,19 @@ class Integrity:
             except MalformedError:
                 pass
         return _doubted(data, arrival, evidence)
+
+    def count_intact(self, run: list[Datagram]) -> int:
+        """How many at the start of a run `check` would believe as they are, and learn nothing from."""
+        payloads = [each.payload for each in run]
+        if (offset := self._tag_offset) is not None:
+            faults = [self._untagged or tag.syndrome(each, offset) for each in payloads]
+        elif payloads[0][0] & rtp.EXTENSION_BIT:
+            return 0  # any of them may bring the first tag
+        elif all(each.sent_sum is None for each in run):
+            return len(run)
+        else:
+            faults = [each.sent_sum != total for each, total in zip(run, word_sums(payloads), strict=True)]
+        return list(map(bool, faults)).index(True) if any(faults) else len(run)
 
     def corrected(self, data: bytes, evidence: Evidence) -> bytes | None:
         """The packet as it was sent, if the CRC leaves no doubt. Doubtful corrections are left in `evidence`."""

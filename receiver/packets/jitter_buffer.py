@@ -57,6 +57,25 @@ class JitterBuffer:
         self._head = index + 1
         return True
 
+    def ends_with(self, packet: Packet) -> bool:
+        """Whether it is the highest so far, and no stray may belong after it."""
+        return self._started and not self._strays.waiting and (packet.seq - self.highest) & 0xFFFF == 0
+
+    def add_run(self, run: list[Packet]) -> bool:
+        """It follows the highest packet. True if nothing waits; it is then released."""
+        first = self.highest + 1
+        self.highest += len(run)
+        self._timestamp = run[0].timestamp
+        if self._held:
+            self._held.update(enumerate(run, first))
+            self._held_bytes += sum([len(each.data) for each in run])
+            return False
+        for index, packet in enumerate(run, first):
+            packet.seq = index
+        self._history.note_run(run)
+        self._head = self.highest + 1
+        return True
+
     def add(self, packet: Packet, confirmed: bool = False) -> bool:
         """False if the packet is no part of this sequence. A long jump must be `confirmed` (RFC 3550, A.1)."""
         index = self.index(packet.seq)

@@ -18,6 +18,7 @@ from receiver.packets.link import Link
 from receiver.packets.packet import Origin, Packet
 from receiver.packets.recovery.router import RecoveryRouter
 from receiver.packets.resends import ResendRequests
+from receiver.packets.runs import run_after
 from receiver.packets.sender_reports import SenderReports
 from receiver.packets.source_tracker import SourceTracker
 from receiver.settings import Conceal, PipelineSettings, Repair
@@ -87,6 +88,25 @@ class PacketReceiver:
                 if not self._recovery.note_passed(packet):
                     return released
         return released + self.advance(self.now)
+
+    def push_run(self, datagrams: list[Datagram]) -> tuple[int, list[Packet]]:
+        """Takes as many as make a run, which may be none. Returns how many, and the packets that come out."""
+        current = self._sources.only_source
+        if not current or not self._recovery.is_idle or self._restorer.waiting or self._bare.is_watching:
+            return 0, []
+        until = min(self.deadline, current.run_deadline)
+        run = run_after(current.last, datagrams, self._clock_offset, self.now, until)
+        if not run or not (count := self._integrity.count_intact(datagrams[: len(run)])):
+            return 0, []
+        del run[count:]
+        self.now = run[-1].arrival
+        self._stats.received_bytes += sum([len(each.data) for each in run])
+        self._recovery.note_run(run)
+        if not current.add_run(run):
+            return count, self.advance(self.now)
+        self._restorer.note_run(run)
+        self._stats.packets["intact"] += count
+        return count, run
 
     def _push_bare(self, datagram: Datagram) -> list[Packet] | None:
         """None if it is RTP's matter."""

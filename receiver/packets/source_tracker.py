@@ -48,10 +48,15 @@ class SourceTracker:
         self._damaged: deque[Packet] = deque()
         self._released: list[Packet] = []
 
+    @property
+    def only_source(self) -> CurrentSource | None:
+        """The current one, unless packets wait that may be another's."""
+        return None if self._candidates or self._damaged else self.current
+
     def pass_through(self, packet: Packet) -> bool:
         """For an intact packet: True if it is the next of the only source. It is then released."""
-        current = self.current
-        if self._candidates or self._damaged or current is None or changes_format(packet.payload, current.payloads):
+        current = self.only_source
+        if current is None or changes_format(packet.payload, current.payloads):
             return False
         return current.pass_through(packet)
 

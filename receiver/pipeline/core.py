@@ -26,6 +26,7 @@ from wire import codecs
 from wire.datagram import Datagram
 from wire.errors import InputError, UnsupportedError
 from wire.orientation import OrientationExtension
+from wire.rtp import MAX_RUN
 from wire.sdp import RecoveryTypes
 
 log = logging.getLogger(__name__)
@@ -92,10 +93,20 @@ class Core:
             self._stats.journal.note_rtcp(datagram)
         self._intake.packets.reports.push(datagram)
 
-    # Each of the next three returns whether there are new tasks.
+    # Each of the next four returns whether there are new tasks.
 
     def push(self, datagram: Datagram, now: float) -> bool:
         return self._submit(self._intake.push(datagram), now)
+
+    def push_all(self, datagrams: list[Datagram], now: float) -> bool:
+        """The same as one by one, but quicker."""
+        has_tasks = False
+        at = 0
+        while at < len(datagrams):
+            count, pictures = self._intake.push_run(datagrams[at : at + MAX_RUN])
+            has_tasks |= self._submit(pictures, now)
+            at += count
+        return has_tasks
 
     def push_nal(self, nal: bytes, now: float) -> bool:
         return self._submit(self._intake.push_nal(nal), now)

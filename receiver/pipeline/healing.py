@@ -16,9 +16,11 @@ import math
 from dataclasses import dataclass, field
 
 from receiver.packets.packet import Packet
+from receiver.packets.runs import plain_run
 from receiver.pipeline.picture_stage import PictureStage
 from receiver.timing.picture import Picture, is_same
 from wire.orientation import OrientationExtension
+from wire.rtp import MAX_RUN
 
 # What is kept, and so the most that one late packet has played again: a second at 75 Mbit/s.
 MAX_PACKETS = 8192
@@ -114,6 +116,19 @@ class Healer:
         if pictures := self.stage.push(packet):
             self.add(pictures)
 
+    def push_run(self, packets: list[Packet], at: int) -> int:
+        """Takes as many from `at` on as can go together, which may be none. Returns how many."""
+        if self._closed_at is not None or not (run := plain_run(packets[at : at + MAX_RUN])):
+            return 0
+        count, pictures = self.stage.push_run(run)
+        if count:
+            self._last_seq = run[count - 1].seq
+            if self._marks:
+                self._packets += run[:count]
+                self._bytes += sum([len(each.data) for each in run[:count]])
+            self.add(pictures)
+        return count
+
     def close(self, now: float) -> None:
         """The open picture is waited for no longer."""
         if self.stage.has_open_picture:
@@ -205,8 +220,11 @@ class Healer:
         again = self._drop_packets(slice(bisect.bisect_right(self._packets, mark.after, key=_seq), None))
         closed_at, self._closed_at = self._closed_at, None
         self.stage = mark.stage
-        for packet in again:
-            self.push(packet)
+        at = 0
+        while at < len(again):
+            if not (count := self.push_run(again, at)):
+                self.push(again[at])
+            at += count or 1
         if closed_at is not None:
             self.close(closed_at)
 

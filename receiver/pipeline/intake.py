@@ -108,6 +108,15 @@ class Intake:
         self._assemble(packets)
         return self._take(self.packets.now)
 
+    def push_run(self, datagrams: list[Datagram]) -> tuple[int, list[Picture]]:
+        """Takes as many as make a run, or else the first alone. Returns how many, as well."""
+        is_worth_trying = len(datagrams) > 1 and not self._stats.journal
+        count, packets = self.packets.push_run(datagrams) if is_worth_trying else (0, [])
+        if not count:
+            return 1, self.push(datagrams[0])
+        self._assemble(packets)
+        return count, self._take(self.packets.now)
+
     def push_nal(self, nal: bytes) -> list[Picture]:
         self._healer.add(self._healer.stage.push_nal(nal))
         return self._take(0.0)
@@ -129,20 +138,29 @@ class Intake:
     def _assemble(self, packets: list[Packet]) -> None:
         if self._stats.journal:
             journaling.note_packets(self._stats.journal, packets)
-        for packet in packets:
-            if packet.is_late:
-                self._push_late(packet)
-                continue
-            self._progress = self.packets.now
-            if packet.restarts:
-                self._restart(packet)
-            if self._audio:
-                self._push_audio(self._audio, packet)
-            if packet.damage:
-                if len(self._uncounted) >= MAX_UNCOUNTED:
-                    self._count_as_damaged()
-                self._uncounted.append(packet.seq)
-            self._healer.push(packet)
+        at = 0
+        while at < len(packets):
+            if at + 1 < len(packets) and (count := self._healer.push_run(packets, at)):
+                self._progress = self.packets.now
+                at += count
+            else:
+                self._push_packet(packets[at])
+                at += 1
+
+    def _push_packet(self, packet: Packet) -> None:
+        if packet.is_late:
+            self._push_late(packet)
+            return
+        self._progress = self.packets.now
+        if packet.restarts:
+            self._restart(packet)
+        if self._audio:
+            self._push_audio(self._audio, packet)
+        if packet.damage:
+            if len(self._uncounted) >= MAX_UNCOUNTED:
+                self._count_as_damaged()
+            self._uncounted.append(packet.seq)
+        self._healer.push(packet)
 
     def _push_late(self, packet: Packet) -> None:
         """A live worker is idle between pictures, which is the time to heal in; but once for each picture at most."""

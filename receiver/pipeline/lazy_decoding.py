@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from receiver.frame import Frame, MacroblockSource, shared_array
+from receiver.frame import Frame, MacroblockSource, shared_array, worst_source
 from receiver.layout import Layout, Slot, blank_planes
 from receiver.pipeline.decoding import Decoding
 from receiver.sandbox.messages import Reply, Status, Trait
@@ -237,7 +237,7 @@ class LazyDecoding:
 
     def _check(self, task: Task, reply: Reply | None) -> bool:
         """Of a picture that seemed flawless. Returns whether it was."""
-        if reply and task.leases[0].macroblocks.max() <= MacroblockSource.REPAIRED:
+        if reply and worst_source(task.leases[0].macroblocks) <= MacroblockSource.REPAIRED:
             return True
         self._stats.hidden_damage += 1
         self.stay_awake()

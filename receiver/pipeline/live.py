@@ -67,13 +67,20 @@ class LiveStream:
             raise self._failure
 
     def push(self, datagram: Datagram) -> None:
+        self.push_all([datagram])
+
+    def push_all(self, datagrams: list[Datagram]) -> None:
+        """Those that were read together."""
         if self._closed:
             return
-        self._datagrams += 1
+        if not self._datagrams:
+            self._first_arrival = datagrams[0].arrival
+        self._datagrams += len(datagrams)
         now = time.monotonic()
+        has_tasks = self._core.push_all(datagrams, now)
         if self._may_tell_why:
-            self._tell_why_no_picture(datagram.arrival)
-        if self._core.push(datagram, now):
+            self._tell_why_no_picture(datagrams[-1].arrival)
+        if has_tasks:
             self._feed(now)
             self._schedule()
         elif self._core.deadline < self._due:
@@ -84,8 +91,6 @@ class LiveStream:
 
     def _tell_why_no_picture(self, arrival: float) -> None:
         core = self._core
-        if self._datagrams == 1:
-            self._first_arrival = arrival
         if core.frames or self._supervisor.backlog or core.refusal or core.what_came_instead:  # those are logged
             self._may_tell_why = not core.frames
         elif self._datagrams >= _SILENT_DATAGRAMS or arrival > self._first_arrival + _SILENT_SECONDS:

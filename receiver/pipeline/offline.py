@@ -17,7 +17,7 @@ from receiver.stats import Stats
 from wire.datagram import Datagram
 from wire.sdp import VideoDescription
 
-WINDOW = 16  # pictures in the worker at once; batches spare the caches
+WINDOW = 32  # pictures in the worker at once; batches spare the caches
 PATIENCE_SECONDS = 20.0
 
 
@@ -77,7 +77,11 @@ class Pipeline:
         return self._started.backlog if self._started else self._core.waiting_tasks
 
     def push(self, datagram: Datagram) -> None:
-        if self._core.push(datagram, time.monotonic()) or self._core.refusal:
+        self.push_all([datagram])
+
+    def push_all(self, datagrams: list[Datagram]) -> None:
+        """A few at a time, since the worker is given work only after the last."""
+        if self._core.push_all(datagrams, time.monotonic()) or self._core.refusal:
             self._work()
 
     def push_rtcp(self, datagram: Datagram) -> None:

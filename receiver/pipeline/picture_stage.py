@@ -98,6 +98,12 @@ class PictureStage:
         self.assembler.push(packet)
         return self._take()
 
+    def push_run(self, run: list[Packet]) -> tuple[int, list[Picture]]:
+        """Takes as many as only add to the open picture, which may be none. Returns how many, as well."""
+        if self._unwrapper or self.orientations.extensions or not (count := self.assembler.push_run(run)):
+            return 0, []
+        return count, self._take()
+
     def _read_orientation(self, packet: Packet) -> None:
         if packet.restarts:
             self.orientations.restart(packet.timestamp, packet.arrival)

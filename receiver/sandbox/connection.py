@@ -7,7 +7,7 @@ import struct
 import sys
 
 from receiver.sandbox.memory import FrameMemory
-from receiver.sandbox.messages import REPLY_BYTES, EarlySlices, Job, Reply, encode_plugin
+from receiver.sandbox.messages import REPLY_BYTES, Batch, Reply, encode
 from receiver.sandbox.spawner import prestart
 from receiver.settings import Plugin
 
@@ -26,14 +26,14 @@ class Connection:
         self._unsent = bytearray()  # bounded by the jobs that may be out at once
         self._received = b""
         if plugin:
-            self._unsent += encode_plugin(plugin)
+            self._unsent += encode(plugin)
 
     @property
     def wants_to_write(self) -> bool:
         return bool(self._unsent)
 
-    def queue(self, message: Job | EarlySlices) -> None:
-        self._unsent += message.encode()
+    def queue(self, batch: Batch) -> None:
+        self._unsent += encode(batch)
 
     def write(self) -> bool:
         """Whether the socket took anything."""

@@ -9,8 +9,8 @@ import tempfile
 
 from receiver.layout import Layout, Slot
 
-# 16 being reordered, 16 in the worker, each with a few stand-ins for lost pictures. Only those in use take memory.
-SLOTS = 48
+# 16 being reordered, 32 in the worker, and a few stand-ins for lost pictures. Only those in use take memory.
+SLOTS = 64
 
 
 class FrameMemory:

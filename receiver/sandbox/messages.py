@@ -56,10 +56,6 @@ class Job(NamedTuple):
     checkpoints: tuple[int, ...] = ()  # to keep: the numbers of the pictures after them, perhaps this one's too
     starts_afresh: bool = False  # as in `Task`
     is_unread: bool = False  # likewise
-    ends_batch: bool = True  # otherwise the reply waits for the next one's
-
-    def encode(self) -> bytes:
-        return _framed(self)
 
 
 class EarlySlices(NamedTuple):
@@ -68,16 +64,12 @@ class EarlySlices(NamedTuple):
     first: int  # their place among its slices
     slices: list[bytes]
 
-    def encode(self) -> bytes:
-        return _framed(self)
+
+Batch = list[Job] | list[EarlySlices]  # answered at once
 
 
-def encode_plugin(plugin: Plugin) -> bytes:
-    """The first message to a worker that is to have one."""
-    return _framed(plugin)
-
-
-def _framed(message: Job | EarlySlices | Plugin) -> bytes:
+def encode(message: Batch | Plugin) -> bytes:
+    """A worker that is to have a plug-in gets that first."""
     body = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
     return LENGTH.pack(len(body)) + body
 

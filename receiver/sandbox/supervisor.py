@@ -15,7 +15,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-from receiver.frame import MacroblockSource
+from receiver.frame import LAST_SOURCE, worst_source
 from receiver.layout import Layout, blank_planes
 from receiver.sandbox.connection import Connection
 from receiver.sandbox.memory import SLOTS, FrameMemory
@@ -30,6 +30,7 @@ from wire.errors import InputError, MalformedError
 log = logging.getLogger(__name__)
 
 MAX_ATTEMPTS = 2
+MAX_BYTES_OUT = 100 << 20  # of the frames that the worker is asked for at once: 32 at 1080p, 8 at 4K
 MAX_FAILED_STARTS = 6
 FIRST_PAUSE_SECONDS = 0.1
 MAX_PAUSE_SECONDS = 5.0
@@ -116,33 +117,39 @@ class Supervisor:
         return self._patience + layout.rows * layout.columns / _MACROBLOCKS_A_SECOND
 
     def feed(self, now: float) -> None:
-        while self._waiting and len(self._out) + self._batch <= self._window and self._has_room(self._waiting[0], now):
+        while self._waiting and (batch := self._next_batch()) and self._has_room(self._waiting[0], now):
             assert self.connection is not None
             if not self._out:
                 self._watchdog = Watchdog(now)
             jobs = [self._job(self._waiting.popleft())]
-            while len(jobs) < self._batch and self._waiting and self._has_room(self._waiting[0], now):
+            while len(jobs) < batch and self._waiting and self._has_room(self._waiting[0], now):
                 jobs.append(self._job(self._waiting.popleft()))
-            for job in jobs:
-                self.connection.queue(job if job is jobs[-1] else job._replace(ends_batch=False))
+            self.connection.queue(jobs)
         if self.connection and self.connection.wants_to_write and self.connection.write():
             self._watchdog.excuse_waiting()
         if not self.ready and self._starting_since is None:
             self._starting_since = now
         self._stats.backlog = self.backlog
 
+    def _next_batch(self) -> int:
+        """How many pictures the worker may be given now."""
+        window = min(self._window, max(MAX_BYTES_OUT // self._waiting[0].layout.size, 2))
+        batch = min(self._batch, max(window // 2, 1))
+        return batch if len(self._out) + batch <= window else 0
+
     def send_early(self, early: EarlySlices) -> bool:
         """False if the worker has other things to do first."""
         if not self.ready or self._waiting or not self.connection or self.connection.wants_to_write:
             return False
-        self.connection.queue(early)
+        self.connection.queue([early])
         self.connection.write()
         return True
 
     def _has_room(self, task: Task, now: float) -> bool:
-        if self.connection and task.layout.size > self._memory.slot_bytes and not self._out:
+        size = task.layout.size
+        if self.connection and size > self._memory.slot_bytes and not self._out:
             # Only a new sequence has larger pictures, so the old worker knows nothing that is still needed.
-            larger = FrameMemory.create(task.layout.size)
+            larger = FrameMemory.create(size)
             self._memory.close()
             self._memory = larger
             self._free = list(reversed(range(SLOTS)))
@@ -151,7 +158,7 @@ class Supervisor:
             self._start_worker(now)
         if not self.connection:
             return False
-        return task.layout.size <= self._memory.slot_bytes and len(self._free) > (MAX_STAND_INS if self._out else 0)
+        return size <= self._memory.slot_bytes and len(self._free) > (MAX_STAND_INS if self._out else 0)
 
     def _job(self, task: Task) -> Job:
         may_be_lost = task.loss.at_most
@@ -248,7 +255,7 @@ class Supervisor:
         if reply.stand_ins >= len(task.leases) or reply.repaired_packets > task.picture.coded.damaged_packets:
             return False
         used = task.leases[: 1 + reply.stand_ins] if reply.status == Status.DECODED else ()
-        return all(lease.macroblocks.max() < len(MacroblockSource) for lease in used)
+        return all(worst_source(lease.macroblocks) <= LAST_SOURCE for lease in used)
 
     def _finish(self, task: Task, reply: Reply, now: float) -> None:
         task.leases = task.leases[: 1 + reply.stand_ins]

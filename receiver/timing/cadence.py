@@ -64,7 +64,9 @@ class Cadence:
     @property
     def step(self) -> float | None:
         """Ticks from one picture to the next: one of the shorter intervals, since losses only lengthen them."""
-        if self._step is None:
+        if self._step is None and self._is_even():
+            self._step = self._steps[0]
+        elif self._step is None:
             declared = self.clock_rate / float(self.declared_rate) if self.declared_rate else None
             shortest = _SHORTEST_STEP * self.clock_rate
             least = min((declared or shortest) / 2, shortest) if self._since_doubt < WINDOW else 0
@@ -74,6 +76,13 @@ class Cadence:
             if self._step and self._step_before_loss and self.went_back and self._since_loss < WINDOW:
                 self._step = min(self._step, self._step_before_loss)
         return self._step
+
+    def _is_even(self) -> bool:
+        """The usual case, which needs no sorting."""
+        steps = self._steps
+        if self.went_back or not steps or steps[0] <= _SHORTEST_STEP * self.clock_rate:
+            return False
+        return steps.count(steps[0]) == len(steps)
 
     @property
     def rate(self) -> Fraction:

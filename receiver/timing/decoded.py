@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from receiver.codecs.coded import Loss
-from receiver.frame import MacroblockSource
+from receiver.frame import LAST_SOURCE, MacroblockSource, worst_source
 from receiver.layout import Layout, Planes
 from receiver.timing.picture import Picture
 
@@ -31,8 +31,10 @@ class Pixels(NamedTuple):
     @classmethod
     def of(cls, buffer: Buffer) -> Pixels:
         # A copy, so that a worker cannot change the map after it has been checked.
-        macroblocks = np.minimum(buffer.macroblocks, len(MacroblockSource) - 1)
-        return cls(buffer, macroblocks, int(macroblocks.max()))
+        macroblocks = buffer.macroblocks.copy()
+        if (worst := worst_source(macroblocks)) > LAST_SOURCE:
+            return cls(buffer, np.minimum(macroblocks, LAST_SOURCE), LAST_SOURCE)
+        return cls(buffer, macroblocks, worst)
 
     @property
     def is_exact(self) -> bool:

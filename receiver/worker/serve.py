@@ -5,14 +5,14 @@ from __future__ import annotations
 import os
 import pickle
 from collections.abc import Callable
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy.ma  # noqa: F401 - numba imports it at a kernel's first call, when no file can be opened
 
 from receiver.codecs.h264.formats import NAME as H264
 from receiver.codecs.h265.formats import NAME as H265
 from receiver.sandbox.memory import FrameMemory
-from receiver.sandbox.messages import LENGTH, PROTECTIONS, EarlySlices, Job, Reply, Status
+from receiver.sandbox.messages import LENGTH, PROTECTIONS, Job, Reply, Status
 from receiver.settings import Plugin
 from receiver.worker import lockdown
 from receiver.worker.conceal.auto import Auto
@@ -40,18 +40,15 @@ def _origin(error: BaseException) -> bytes:
     return f"{type(error).__name__} in {where}: {error}".encode(errors="replace")
 
 
-def _read_batch(jobs: BinaryIO) -> list[Job | EarlySlices]:
-    batch: list[Job | EarlySlices] = []
-    while length := jobs.read(LENGTH.size):
-        batch.append(message := pickle.loads(jobs.read(LENGTH.unpack(length)[0])))
-        if isinstance(message, EarlySlices) or message.ends_batch:
-            break
-    return batch
+def _read(jobs: BinaryIO) -> Any:
+    """None at the end."""
+    length = jobs.read(LENGTH.size)
+    return pickle.loads(jobs.read(LENGTH.unpack(length)[0])) if length else None
 
 
 def _start_with_plugin(connection: int, jobs: BinaryIO, frame_bytes: int) -> tuple[NewAuto, set[str]]:
     """Returns what conceals, and the protections that are on."""
-    plugin: Plugin = pickle.loads(jobs.read(LENGTH.unpack(jobs.read(LENGTH.size))[0]))
+    plugin: Plugin = _read(jobs)
     notices = Notices(connection)
     function = loading.load(plugin, notices)
     auto: NewAuto = PluginAuto(function, notices, plugin.is_sandboxed) if function is not None else Auto
@@ -71,7 +68,7 @@ def serve(connection: int, memory: FrameMemory, has_plugin: bool) -> None:
         decoders = {codec: Rewinder(new(memory, auto)) for codec, new in DECODERS.items()}
         bits = sum(1 << bit for bit, name in enumerate(PROTECTIONS) if name in protections)
         os.write(connection, Reply(0, Status.READY, protections=bits).encode())
-        while batch := _read_batch(jobs):
+        while batch := _read(jobs):
             replies = b""
             try:
                 for message in batch:

@@ -125,9 +125,9 @@ class Camera:
     def watch(self, *steps, transport="tcp", path="/live", host="127.0.0.1", then=lambda: True, **settings):
         """Waits for each of `steps` to be true in turn, and for `then` once the client has closed."""
 
-        def deliver(datagram, on_rtcp_port):
+        def deliver(datagrams, on_rtcp_port):
             if not on_rtcp_port:
-                self.packets.append(datagram.payload)
+                self.packets += [each.payload for each in datagrams]
 
         async def main():
             async with self.serving():

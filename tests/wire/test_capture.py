@@ -11,6 +11,7 @@ import pytest
 from tests.support.peers import program
 from wire import ip
 from wire.capture.reader import CaptureReader
+from wire.capture.template import Template
 from wire.capture.writer import PcapWriter
 from wire.datagram import Datagram, word_sum
 from wire.errors import MalformedError
@@ -190,3 +191,25 @@ def test_damaged_files_are_read_or_refused(seed):
         with contextlib.suppress(MalformedError):
             datagrams += len(read(data)[0])
     assert datagrams > 1000
+
+
+def rtp_packet(timestamp, size, marker=False):
+    return struct.pack("!BBHII", 0x80, 96 | marker << 7, size, timestamp, 7) + random.Random(size).randbytes(size)
+
+
+@pytest.mark.parametrize("ends", [(SOURCE, TARGET), (("2001:db8::1", 4000), ("2001:db8::2", 5004))])
+def test_a_pictures_packets_come_in_a_run_and_read_as_they_would_singly(ends, monkeypatch):
+    payloads = [rtp_packet(at // 5, 100 + at, marker=at == 12) for at in range(20)]
+    frames = [ip.build(each, *ends, word_sum(each)) for each in payloads]
+    frames[6] += b"padding"
+    frames[11] = frames[11][:-9]  # cut by the snap length
+    frames.insert(17, ip.build(payloads[16], ends[0], (ends[1][0], 5006), None))
+    data = pcap(101, frames)[:-3]  # the file is cut short too
+
+    def reader():
+        return CaptureReader(io.BufferedReader(io.BytesIO(data)))
+
+    assert [len(run) for run, _ in reader().runs()] == [1, 1, 3, 5, 1, 1, 1, 2, 2, 1, 2]
+    together = list(reader())
+    monkeypatch.setattr(Template, "suits", lambda *_: False)
+    assert together == list(reader())

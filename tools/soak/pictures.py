@@ -34,9 +34,10 @@ class InProcess:
         self._decoders = {codec: Rewinder(new(memory)) for codec, new in DECODERS.items()}
         self._replies = [Reply(0, Status.READY, protections=7)]
 
-    def queue(self, job):
-        effort = Effort(job.number % 3) if job.number % 5 == 0 else job.effort
-        self._replies.append(Reply.decode(self._decoders[job.codec].run(job._replace(effort=effort)).encode()))
+    def queue(self, jobs):
+        for job in jobs:
+            effort = Effort(job.number % 3) if job.number % 5 == 0 else job.effort
+            self._replies.append(Reply.decode(self._decoders[job.codec].run(job._replace(effort=effort)).encode()))
 
     def read(self):
         replies, self._replies = self._replies, []

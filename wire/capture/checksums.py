@@ -14,12 +14,12 @@ from __future__ import annotations
 import itertools
 import statistics
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from wire import tag
 from wire.datagram import SUM_MODULUS, Address, Datagram, word_sum
-from wire.ip import Addressed
+from wire.ip import Addressed, Run
 
 MAX_FLOWS = 4096
 MAX_HELD_DATAGRAMS = 2048  # of all flows, which keep their order
@@ -75,26 +75,28 @@ class Checksums:
         self._flows: dict[tuple[Address | None, Address], _Flow] = {}
         self._by_hosts: dict[tuple[str, str], int | None] = {}
         self._held: deque[tuple[Addressed, _Flow | None]] = deque()
+        self._sound_target: Address | None = None  # the parser gives one object for a whole flow
 
-    def mend(self, datagrams: Iterator[Addressed]) -> Iterator[Addressed]:
-        held = self._held
-        sound_target = None  # the parser gives one object for a whole flow
-        for found in datagrams:
-            if found[1] is sound_target and not held:
-                yield found
+    def mend(self, runs: Iterator[Run]) -> Iterator[Run]:
+        for datagrams, target in runs:
+            is_sound = target is self._sound_target or all(each.sent_sum is None for each in datagrams)
+            if is_sound and not self._held:
+                yield datagrams, target
                 continue
-            datagram = found[0]
-            if datagram.sent_sum is None or datagram.bad_fcs:
-                flow = None
-            elif not (flow := self._flows.get((datagram.source, found[1]))) or not flow.is_judged:
-                flow = self._sample(datagram, found[1])
-            if not held and (flow is None or (flow.is_judged and flow.offset == 0)):
-                sound_target = found[1] if flow else None
-                yield found
-                continue
-            held.append((found, flow))
-            yield from self._release(datagram.arrival)
-        yield from self._release(float("inf"))
+            for datagram in datagrams:
+                yield from (([each], its_target) for each, its_target in self._add(datagram, target))
+        yield from (([each], target) for each, target in self._release(float("inf")))
+
+    def _add(self, datagram: Datagram, target: Address) -> Iterable[Addressed]:
+        if datagram.sent_sum is None or datagram.bad_fcs:
+            flow = None
+        elif not (flow := self._flows.get((datagram.source, target))) or not flow.is_judged:
+            flow = self._sample(datagram, target)
+        if not self._held and (flow is None or (flow.is_judged and flow.offset == 0)):
+            self._sound_target = target if flow else None
+            return [(datagram, target)]
+        self._held.append(((datagram, target), flow))
+        return self._release(datagram.arrival)
 
     def _sample(self, datagram: Datagram, target: Address) -> _Flow:
         key = datagram.source, target

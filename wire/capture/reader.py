@@ -7,14 +7,15 @@ import io
 import zlib
 from collections.abc import Iterator
 
-from wire import ip
+from wire import ip, rtp
 from wire.capture import links, signalling, tunnels, wifi
 from wire.capture.checksums import Checksums
 from wire.capture.interleaved import InterleavedReader
 from wire.capture.lookalike import Lookalikes
-from wire.capture.records import PCAP_MAGICS, PCAPNG_MAGIC, records
+from wire.capture.records import PCAP_MAGICS, PCAPNG_MAGIC, Record, records
 from wire.capture.tcp import TcpStreams
-from wire.datagram import Address
+from wire.capture.template import Template
+from wire.datagram import Address, Datagram
 from wire.errors import MalformedError
 
 GZIP_MAGIC = b"\x1f\x8b"
@@ -46,6 +47,9 @@ class CaptureReader:
         self._from_tcp: list[ip.Addressed] = []
         self._parser = ip.IpParser(self._tcp.add)
         self._now = 0.0
+        self._clock_offset = 0.0
+        self._last_target: Address | None = None
+        self._template: Template | None = None  # of the last flow that had two frames in a row
         self._lookalikes = Lookalikes()
         self._fault: str | None = None
         self._snapped = self._encrypted = 0
@@ -55,11 +59,15 @@ class CaptureReader:
         return InterleavedReader(source, target, self._from_tcp.append, self.signalling)
 
     def __iter__(self) -> Iterator[ip.Addressed]:
+        return ((datagram, target) for datagrams, target in self.runs() for datagram in datagrams)
+
+    def runs(self) -> Iterator[ip.Run]:
+        """The same datagrams, with those of one picture together."""
         return self._checksums.mend(self._until_fault())
 
-    def _until_fault(self) -> Iterator[ip.Addressed]:
+    def _until_fault(self) -> Iterator[ip.Run]:
         try:
-            yield from self._datagrams()
+            yield from self._runs()
         except EOFError:
             self._fault = f"the capture is truncated after {self.frames} packets"
         except (MalformedError, gzip.BadGzipFile, zlib.error) as error:
@@ -67,7 +75,7 @@ class CaptureReader:
                 raise MalformedError(f"the capture cannot be read: {error}") from error
             self._fault = f"the capture is unreadable after {self.frames} packets: {error}"
         self._tcp.advance(self._now, is_end=True)
-        yield from self._from_tcp
+        yield from (([datagram], target) for datagram, target in self._from_tcp)
 
     def warnings(self) -> list[str]:
         found = [self._fault] if self._fault else []
@@ -82,41 +90,73 @@ class CaptureReader:
             found.append(f"{self._encrypted} Wi-Fi frames are encrypted (decrypt them first, as airdecap-ng does)")
         return found + [f"link type {number} is not supported" for number in sorted(self._unknown_links)]
 
-    def _datagrams(self) -> Iterator[ip.Addressed]:
-        parse, ip_offsets = self._parser.parse, links.IP_OFFSETS
-        now = clock_offset = 0.0
-        last_target = None
-        tcp, from_tcp = self._tcp, self._from_tcp
-        for link_type, time, frame, wire_length, bad_fcs in records(self._file):
-            self.frames += 1
-            time += clock_offset
-            if time > now:
-                now = self._now = time
-            elif time < now - _CLOCK_STEP:
-                clock_offset += now - time
-            if now >= tcp.deadline:
-                tcp.advance(now)
-            if from_tcp:
-                yield from from_tcp
-                from_tcp.clear()
-            if (ip_offset := ip_offsets.get(link_type)) is None:
-                for each in self._wireless(link_type, frame, wire_length, now, bad_fcs):
-                    yield from self._opened(each)
-                continue
-            start = ip_offset(frame)
-            found = None if start is None else parse(frame, start, now, bad_fcs)
-            if bad_fcs:
-                found = self._lookalikes.restore(frame, now, found, may_end_in_fcs=True)
-            elif found and start is not None and found[1] is not last_target:
-                last_target = found[1]
-                self._lookalikes.learn(frame, start, found)
-            if found:
-                if wire_length > len(frame):
-                    self._snapped += found[0].bad_fcs
-                if found[0].payload[:1] in _TELLING_FIRST_BYTES:
-                    yield from self._opened(found)
+    def _runs(self) -> Iterator[ip.Run]:
+        """A run is given as soon as it is known to have ended, since the next frame of a pipe may be long in coming."""
+        run: list[Datagram] = []
+        target = ("", 0)
+        stamp = b""  # the run's RTP timestamp and SSRC
+        try:
+            for record in records(self._file):
+                self.frames += 1
+                now = record[1] + self._clock_offset
+                if now >= self._now:
+                    self._now = now
                 else:
-                    yield found
+                    now = self._hold_clock(now)
+                template = self._template
+                datagram = template.read(record, now) if template and now < self._tcp.deadline else None
+                if run and not (datagram and datagram.payload[4:12] == stamp):
+                    yield run, target
+                    run = []
+                if not (template and datagram):
+                    yield from (([each], its_target) for each, its_target in self._read_any(record))
+                    continue
+                if not run:
+                    stamp = datagram.payload[4:12]
+                    target = template.target
+                run.append(datagram)
+                if datagram.payload[1] >= rtp.MARKER_BIT or len(run) == rtp.MAX_RUN:
+                    yield run, target
+                    run = []
+        except Exception:
+            if run:
+                yield run, target
+            raise
+        if run:
+            yield run, target
+
+    def _hold_clock(self, earlier: float) -> float:
+        if earlier < self._now - _CLOCK_STEP:
+            self._clock_offset += self._now - earlier
+        return self._now
+
+    def _read_any(self, record: Record) -> list[ip.Addressed]:
+        if self._now >= self._tcp.deadline:
+            self._tcp.advance(self._now)
+        link_type, _, frame, wire_length, bad_fcs = record
+        if link_type in links.IP_OFFSETS:
+            found = self._wired(link_type, frame, wire_length, bad_fcs)
+        else:
+            found = self._wireless(link_type, frame, wire_length, self._now, bad_fcs)
+        opened = [inside for each in found for inside in self._opened(each)]
+        from_tcp = self._from_tcp.copy()
+        self._from_tcp.clear()
+        return from_tcp + opened
+
+    def _wired(self, link_type: int, frame: bytes, wire_length: int, bad_fcs: bool) -> list[ip.Addressed]:
+        start = links.IP_OFFSETS[link_type](frame)
+        found = None if start is None else self._parser.parse(frame, start, self._now, bad_fcs)
+        if bad_fcs:
+            found = self._lookalikes.restore(frame, self._now, found, may_end_in_fcs=True)
+        elif found and start is not None:
+            if found[1] is not self._last_target:
+                self._last_target = found[1]
+                self._lookalikes.learn(frame, start, found)
+            elif Template.suits(frame, start):
+                self._template = Template(link_type, frame, start, found)
+        if found and wire_length > len(frame):
+            self._snapped += found[0].bad_fcs
+        return [found] if found else []
 
     def _opened(self, found: ip.Addressed, depth: int = 0) -> list[ip.Addressed]:
         """What a tunnel's datagram carries, or else the datagram itself."""

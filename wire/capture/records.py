@@ -64,7 +64,11 @@ def _pcap(file: io.BufferedIOBase, order: str, tick: float, extra: int) -> Itera
         if len(head) < size:
             raise EOFError
         seconds, ticks, captured, length = unpack(head)
-        yield link_type, seconds + ticks * tick, _exactly(file, captured), length, False
+        if captured > MAX_RECORD_BYTES:
+            raise MalformedError(f"a record claims {captured} bytes")
+        if len(frame := read(captured)) < captured:
+            raise EOFError
+        yield link_type, seconds + ticks * tick, frame, length, False
 
 
 def _options(body: bytes, at: int, order: str) -> dict[int, bytes]:

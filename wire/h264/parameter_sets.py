@@ -16,6 +16,8 @@ from wire.h264.sps import Sps, parse_sps
 
 MAX_SET_BYTES = 16_384  # scaling lists and an explicit slice-group map need less
 _GLANCE_BYTES = 16
+_ALIKE_BYTES = 12
+_EMULATION_PREVENTION = b"\0\0\3"
 _B_TYPES = (1, 6)
 
 
@@ -27,6 +29,26 @@ class SliceIdentity(NamedTuple):
     parity: int = 0  # 0 for a frame; 1 and 2 for the top and bottom fields
     frame_num: int = 0
     redundant: bool = False
+    # If it was read at a glance: the NAL header, and the bits from slice_type to the last that identifies, counted.
+    as_coded: tuple[bytes, int, int] | None = None
+
+    def starts_of_alike(self, slices: list[bytes]) -> list[int]:
+        """first_mb_in_slice of as many as have those same bits, and each start later than the one before."""
+        if not self.as_coded:
+            return []
+        nal_header, expected, length = self.as_coded
+        starts = []
+        before = self.first_mb
+        for data in slices:
+            head = data[1:_ALIKE_BYTES]
+            bits = int.from_bytes(head)
+            left = 2 * bits.bit_length() - 8 * len(head) - 1
+            if left < length or data[:1] != nal_header or bits >> left - length & (1 << length) - 1 != expected:
+                break
+            if (start := (bits >> left) - 1) <= before or _EMULATION_PREVENTION in head:
+                break
+            starts.append(before := start)
+        return starts
 
     @property
     def pps_id(self) -> int:
@@ -117,6 +139,8 @@ class ParameterSets:
         """The usual case, for much less than parsing the header. A ue(v) has twice its leading zeros, plus one bit."""
         left = 8 * _GLANCE_BYTES
         bits = int.from_bytes(nal.unescape(data[1 : _GLANCE_BYTES + 1]).ljust(_GLANCE_BYTES, b"\0"))
+        whole = bits
+        after_first_mb = 2 * bits.bit_length() - left - 1
         values = []
         for _ in range(3):  # first_mb_in_slice, slice_type, pic_parameter_set_id
             left = 2 * bits.bit_length() - left - 1
@@ -135,4 +159,6 @@ class ParameterSets:
             if not 0 <= zeros <= 16 or key_bits > left or slice_type % 5 != SliceKind.I:
                 return None
         picture = bits >> left - key_bits << 2 | is_idr << 1 | bool(data[0] & nal.REF_IDC_MASK)
-        return SliceIdentity(first_mb, picture, pps, slice_type in _B_TYPES)
+        length = after_first_mb - left + key_bits
+        as_coded = data[:1], whole >> left - key_bits & (1 << length) - 1, length
+        return SliceIdentity(first_mb, picture, pps, slice_type in _B_TYPES, as_coded=as_coded)

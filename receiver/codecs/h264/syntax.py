@@ -7,6 +7,7 @@ import re
 from receiver.codecs.nal.syntax import NalSyntax, Role, SliceIdentity
 from wire.h264 import nal
 from wire.h264.parameter_sets import ParameterSets
+from wire.h264.parameter_sets import SliceIdentity as H264Identity
 
 _FRAME_NUM_PERIOD = 16  # at the least
 _WRAPPED_FRAGMENT = re.compile(rb"\0\0\0?\x01(?=[\x1c\x3c\x5c\x7c])")
@@ -27,6 +28,9 @@ class _Sets(ParameterSets):
 
     def identify_after(self, previous: SliceIdentity | None, data: bytes) -> SliceIdentity | None:
         return self.identify(data)
+
+    def starts_after(self, previous: SliceIdentity, slices: list[bytes]) -> list[int]:
+        return previous.starts_of_alike(slices) if isinstance(previous, H264Identity) else []
 
 
 def _unwrap(payload: bytes) -> bytes:

@@ -51,6 +51,9 @@ class _Sets(ParameterSets):
         whole = self.first_header([data]) if header.sps.sps_max_num_reorder_pics else None
         return _Segment(address, picture, pps_id, bidirectional=whole is not None and whole.is_reordered)
 
+    def starts_after(self, previous: SliceIdentity, slices: list[bytes]) -> list[int]:
+        return []  # H.265's slices seldom fit a packet
+
 
 def _unwrap(payload: bytes) -> bytes:
     """A fragment behind a start code, or the payload of a PACI packet (RFC 7798, 4.4.4)."""

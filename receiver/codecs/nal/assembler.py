@@ -15,6 +15,7 @@ from dataclasses import replace
 from receiver.codecs.coded import CodedPicture, CodedSlice, Span, Unit
 from receiver.codecs.nal.preamble import Preamble
 from receiver.codecs.nal.syntax import NalSyntax, Role, SliceIdentity
+from receiver.packets.packet import Packet
 from wire import rtp
 
 MAX_PICTURE_BYTES = 32 << 20
@@ -113,6 +114,29 @@ class Assembler:
             if unit.marker and self._picture and not self._lost:
                 self._marked = True
                 self._end_at_marker(self._picture)
+
+    def add_slices(self, run: list[Packet]) -> int:
+        """As many of a run as each hold a further slice of the open picture. Returns how many."""
+        picture, last = self._picture, self._slice_just_before()
+        if not (run and picture and last) or self._after_damage or self._marked or run[0].timestamp != self._timestamp:
+            return 0
+        is_large = self._bytes > MAX_PICTURE_BYTES // 2 or len(picture.slices) > MAX_PICTURE_SLICES // 2
+        if is_large or picture.parameter_sets is not self.sets.nals:
+            return 0
+        slices = [each.payload for each in run]
+        starts = dict(zip(self.sets.starts_after(last, slices), slices, strict=False))
+        if not starts or not self._starts.keys().isdisjoint(starts):
+            return 0
+        end = run[len(starts) - 1]
+        picture.slices += map(CodedSlice, starts.values(), starts)
+        picture.last_seq = end.seq
+        self._starts |= starts
+        self._bytes += sum(map(len, starts.values()))
+        self._identity = self._claimed = last._replace(first_mb=picture.slices[-1].first_mb)
+        self._marked = end.marker
+        if end.marker:
+            self._end_at_marker(picture)
+        return len(starts)
 
     def _note_gap(self, packets: int) -> None:
         self._lost += packets

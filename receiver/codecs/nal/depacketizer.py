@@ -7,6 +7,7 @@ always; empty fragments and aggregates; nested aggregates; start codes and trail
 from __future__ import annotations
 
 import copy
+import itertools
 import re
 from dataclasses import replace
 
@@ -19,6 +20,7 @@ from wire.datagram import SUM_MODULUS, word_sum
 MAX_NAL_BYTES = 32 << 20  # an uncompressed 4K picture has 12 MB
 MAX_DAMAGED_FRAGMENTS = 1024  # in one NAL unit; nothing after so many is of use
 _MAX_NESTING = 3
+_find_start_code = re.compile(START_CODE).search  # twice as quick as `in`
 _LEADING_START_CODE = re.compile(rb"[\0\x20\x40\x60]\0+\x01")  # its first zero may have been given an NRI
 
 
@@ -108,6 +110,32 @@ class Depacketizer:
                     self._emit(self._unit(packet, payload, _span(packet, 0, 0) if packet.damage else ()))
         units, self._units = self._units, []
         return units
+
+    def add_middle_fragments(self, run: list[Packet]) -> int:
+        """As many as neither start nor end a unit. Returns how many."""
+        unit, syntax = self._open, self._syntax
+        if not unit or self._ended or unit.spans or len(self._fragments) > MAX_NAL_BYTES // 2:
+            return 0
+        skipped = syntax.header_bytes + 1
+        header = run[0].payload[:skipped]
+        if len(header) < skipped or syntax.type_of(header) != syntax.fragment_type or header[-1] & (FU_START | FU_END):
+            return 0
+        middle = list(itertools.takewhile(lambda each: each.payload.startswith(header), run))
+        self._ever_set |= header[-1]
+        self._ever_clear |= ~header[-1]
+        self._fragments += b"".join([each.payload[skipped:] for each in middle])
+        unit.marker = middle[-1].marker
+        unit.last_seq = middle[-1].seq
+        return len(middle)
+
+    def whole_units(self, run: list[Packet]) -> list[Packet]:
+        """As many as need no depacketizing, if they are slices. `push` would change nothing here for them."""
+        if self._open or self._lost or self._restarts or self._in_orphan:
+            return []
+        for at, each in enumerate(run):
+            if _find_start_code(each.payload):
+                return run[:at]
+        return run
 
     def flush(self) -> list[Unit]:
         self._close(complete=self._ended or bool(self._open and self._open.marker))
@@ -228,7 +256,7 @@ class Depacketizer:
 
     def _has_start_codes(self, unit: Unit) -> bool:
         """In a damaged unit, one is more likely made by a flip, unless this sender is known for them."""
-        found = START_CODE in unit.data
+        found = _find_start_code(unit.data) is not None
         if found and not unit.spans and (nal_type := self._syntax.type_of(unit.data)) != self._syntax.aggregate_type:
             if nal_type in self._syntax.reserved_types and not _LEADING_START_CODE.match(unit.data):
                 return False  # to be ignored (RFC 6184, 5.4), and its bytes need not be escaped

@@ -31,6 +31,11 @@ class PacketAssembler:
         for unit in self._depacketizer.push(packet):
             self._assembler.push(unit)
 
+    def push_run(self, run: list[Packet]) -> int:
+        if count := self._depacketizer.add_middle_fragments(run):
+            return count
+        return self._assembler.add_slices(self._depacketizer.whole_units(run))
+
     def push_unit(self, unit: Unit) -> None:
         self._assembler.push(unit)
 

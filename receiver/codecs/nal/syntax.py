@@ -53,6 +53,8 @@ class SliceIdentity(Protocol):
     @property
     def redundant(self) -> bool: ...
 
+    def _replace(self, *, first_mb: int) -> Self: ...
+
 
 class Sets(Protocol):
     """The parameter sets in force."""
@@ -67,6 +69,9 @@ class Sets(Protocol):
 
     def identify_after(self, previous: SliceIdentity | None, data: bytes) -> SliceIdentity | None:
         """`previous` is the slice just before, if it came whole. None if the header cannot be read."""
+
+    def starts_after(self, previous: SliceIdentity, slices: list[bytes]) -> list[int]:
+        """The rising `first_mb` of as many as are seen at a glance to differ from `previous` in that alone."""
 
     def copy(self) -> Self: ...
 

@@ -94,11 +94,12 @@ class Session:
         over_tcp = self.over_tcp
         video_types = video.payload_types - {each.number for each in track.types}
 
-        def deliver(datagram: Datagram, on_rtcp_port: bool) -> None:
-            data = datagram.payload
-            if not (self.packets or on_rtcp_port) and len(data) > 1 and data[1] & 0x7F in video_types:
-                self._has_video_on_sound_track = True
-            sound.push(datagram)
+        def deliver(datagrams: list[Datagram], on_rtcp_port: bool) -> None:
+            for datagram in datagrams:
+                data = datagram.payload
+                if not (self.packets or on_rtcp_port) and len(data) > 1 and data[1] & 0x7F in video_types:
+                    self._has_video_on_sound_track = True
+                sound.push(datagram)
 
         try:
             async with asyncio.timeout(SOUND_SETUP_SECONDS):

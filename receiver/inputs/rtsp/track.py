@@ -61,7 +61,7 @@ class Track:
         self._senders = {self._server[0], agreed.source}
         self._server_ports = agreed.server_ports
         for sock, on_rtcp_port in zip(self._sockets, (False, True), strict=True):
-            self._cleanup.callback(SocketReader(sock, self._on_datagram, on_rtcp_port).stop)
+            self._cleanup.callback(SocketReader(sock, self._on_datagrams, on_rtcp_port).stop)
             self._send_udp(self._empty_report, on_rtcp_port)  # opens the way back through a NAT or firewall
 
     def close(self) -> None:
@@ -94,9 +94,10 @@ class Track:
         )
         return True
 
-    def _on_datagram(self, datagram: Datagram, on_rtcp_port: bool) -> None:
-        if datagram.source and datagram.source[0] in self._senders:
-            self._receive(datagram, on_rtcp_port)
+    def _on_datagrams(self, datagrams: list[Datagram], on_rtcp_port: bool) -> None:
+        for datagram in datagrams:
+            if datagram.source and datagram.source[0] in self._senders:
+                self._receive(datagram, on_rtcp_port)
 
     def _receive(self, datagram: Datagram, on_rtcp_port: bool) -> None:
         if not on_rtcp_port:
@@ -105,9 +106,9 @@ class Track:
         self.reports += 1
         with contextlib.suppress(MalformedError):
             self.has_left |= any(isinstance(each, rtcp.Goodbye) for each in rtcp.parse(datagram.payload))
-        self._deliver(datagram, True)
+        self._deliver([datagram], True)
 
     def _on_rtp(self, datagram: Datagram) -> None:
         self.packets += 1
         self.has_left = False
-        self._deliver(datagram, False)
+        self._deliver([datagram], False)

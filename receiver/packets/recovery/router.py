@@ -80,6 +80,15 @@ class RecoveryRouter:
         self._route_rebuilt()
         return True
 
+    @property
+    def is_idle(self) -> bool:
+        """The current source's packets need no unwrapping, and no decoder of repair packets wants them."""
+        return self.is_plain and self._decoder is None and self._ulpfec is None
+
+    def note_run(self, run: list[Packet]) -> None:
+        """While it is idle."""
+        self._recent.extend([(each.data, each.arrival) for each in run if len(each.data) <= ulpfec.MAX_PACKET_BYTES])
+
     def push_repair(self, data: bytes, now: float) -> None:
         """One of our own repair packets."""
         self._stats.recovery["repair"] += 1

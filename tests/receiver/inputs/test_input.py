@@ -21,14 +21,16 @@ def flow():
 
 def start(any_input):
     payloads = []
-    any_input.start(lambda datagram, on_rtcp_port: payloads.append(datagram.payload))
+    any_input.start(lambda datagrams, on_rtcp_port: payloads.extend(each.payload for each in datagrams))
     return payloads
 
 
-def test_a_capture_delivers_a_datagram_at_each_step(tmp_path):
+def test_a_capture_delivers_datagrams_at_each_step(tmp_path):
     with MediaFile(FileSource(str(captures.write(tmp_path / "a.pcap", flow())))) as file:
         payloads, nals = start(file), []
-        assert [len(payloads) for _ in file.read(nals.append)] == list(range(1, len(flow()) + 1))
+        counts = [len(payloads) for _ in file.read(nals.append)]
+    assert counts == sorted(set(counts))
+    assert len(counts) >= 5
     assert (payloads, nals) == ([datagram.payload for datagram, _ in flow()], [])
 
 

@@ -54,7 +54,7 @@ def test_the_stream_survives_a_death_without_a_keyframe(victims):
 def test_a_picture_that_kills_every_worker_is_skipped(monkeypatch):
     queue, fatal = Connection.queue, SOURCE.pictures[20][0]
     poisoned = lambda job: job._replace(sps_id=31) if job.picture.slices[0].data == fatal else job  # noqa: E731
-    monkeypatch.setattr(Connection, "queue", lambda self, job: queue(self, poisoned(job)))
+    monkeypatch.setattr(Connection, "queue", lambda self, jobs: queue(self, list(map(poisoned, jobs))))
     played, restarts = play()
     assert restarts == {"died": 3} and len(played.frames) == 30  # once in its batch, twice alone
     assert [frame.index for frame in played.details if frame.state != "intact"] == [20]

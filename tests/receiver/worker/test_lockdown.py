@@ -17,7 +17,7 @@ from receiver.worker import fork_server
 from receiver.worker import lockdown
 from receiver.worker import serve
 from receiver.sandbox.memory import FrameMemory
-from receiver.sandbox.messages import REPLY_BYTES, Job, Reply
+from receiver.sandbox.messages import REPLY_BYTES, Job, Reply, encode
 
 folder, protected = sys.argv[1], sys.argv[2] == "all"
 ATTEMPTS = {
@@ -52,7 +52,7 @@ if not os.fork():
     fork_server._become_worker(serve.serve, theirs.fileno(), memory.descriptor, 4096)
 theirs.close()
 ready = Reply.decode(ours.recv(REPLY_BYTES))
-ours.sendall(Job(0, None, "h264", 0, (), None, None).encode())
+ours.sendall(encode([Job(0, None, "h264", 0, (), None, None)]))
 print(json.dumps([ready.protections, json.loads(ours.makefile().read())]))
 """
 

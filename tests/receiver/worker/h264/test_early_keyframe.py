@@ -137,7 +137,7 @@ def test_without_the_tag_nothing_goes_early():
 
 def test_a_live_stream_sends_the_slices_as_they_come(patient, monkeypatch):
     sent, played, queue = [], rtp.Played(), Connection.queue
-    monkeypatch.setattr(Connection, "queue", lambda self, message: sent.append(message) or queue(self, message))
+    monkeypatch.setattr(Connection, "queue", lambda self, batch: sent.extend(batch) or queue(self, batch))
 
     async def play():
         stream = LiveStream(PipelineSettings(), played.add)
