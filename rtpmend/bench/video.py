@@ -107,11 +107,14 @@ def repeated(coded: Sequence[Coded], count: int) -> list[Coded]:
     return [Coded(lap * len(coded) + coded[at].shown, coded[at].nals) for lap, at in laps]
 
 
-def packetize(coded: Iterable[Coded], tagged: bool, packet_size: int = DEFAULT_PACKET_BYTES) -> list[list[Sent]]:
+def packetize(
+    coded: Iterable[Coded], tagged: bool, packet_size: int = DEFAULT_PACKET_BYTES, rate: int = RATE
+) -> list[list[Sent]]:
     """Each picture's packets, undamaged."""
     packetizer = Packetizer(packet_size=packet_size, tagged=tagged, ssrc=_SSRC, seq=_FIRST_SEQ)
+    ticks = CLOCK_RATE // rate
     return [
-        [Sent(index, packet, packet) for packet in packetizer.packets(each.nals, each.shown * TICKS, each.codec)]
+        [Sent(index, packet, packet) for packet in packetizer.packets(each.nals, each.shown * ticks, each.codec)]
         for index, each in enumerate(coded)
     ]
 

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 import av
 
@@ -28,11 +29,11 @@ LOSS = LinkSettings(loss=0.03)
 FLIPS = LinkSettings(ber=1e-5)
 # name: the link, whether the sender tags, the repair, and the highest ratio to bare libavcodec that we allow ourselves
 CASES = {
-    "clean": (CLEAN, False, "crc", 1.5),
-    "3% loss": (LOSS, False, "crc", 3.0),
-    "BER 1e-5, `--repair off`": (FLIPS, False, "off", 3.0),
-    "BER 1e-5, tagged": (FLIPS, True, "crc", 3.0),
-    "BER 1e-5, `--repair search`": (FLIPS, False, "search", 5.0),
+    "clean": (CLEAN, False, "crc", 1.25),
+    "3% loss": (LOSS, False, "crc", 1.7),
+    "BER 1e-5, `--repair off`": (FLIPS, False, "off", 2.2),
+    "BER 1e-5, tagged": (FLIPS, True, "crc", 2.2),
+    "BER 1e-5, `--repair search`": (FLIPS, False, "search", 2.2),
 }
 PEERS = {"ffmpeg": "ffmpeg", "gstreamer": "gst-launch-1.0"}
 _CAPS = "application/x-rtp,media=video,clock-rate=90000,encoding-name=H264,payload=96"
@@ -43,8 +44,8 @@ _SAMPLE_SECONDS = 0.1
 Timer = Callable[[], float]
 
 
-def _bare_seconds(coded: list[Coded]) -> float:
-    decoder = av.CodecContext.create("h264", "r")
+def bare_seconds(coded: list[Coded]) -> float:
+    decoder = cast(av.VideoCodecContext, av.CodecContext.create(coded[0].codec, "r"))
     units = [baseline.annex_b(each.nals) for each in coded]
     decoder.thread_count = 1
     started = time.perf_counter()
@@ -68,7 +69,7 @@ def _timers(material: Material, case: str, count: int, peers: list[str]) -> dict
         "gstreamer": [PEERS["gstreamer"], "-q", *depacketizing, "!", "avdec_h264", "max-threads=1", "!", "fakesink"],
     }
     timers: dict[str, Timer] = {name: partial(seconds_of, commands[name]) for name in ("rtpmend", *peers)}
-    return {"libavcodec": partial(_bare_seconds, coded), **timers}
+    return {"libavcodec": partial(bare_seconds, coded), **timers}
 
 
 def _working_peers(material: Material) -> list[str]:

@@ -15,15 +15,19 @@ from dataclasses import asdict, dataclass
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from rtpmend.bench.speed.material import FULL_HD, HD, Material, Row, megabits
+from rtpmend.bench.speed.files import bare_seconds
+from rtpmend.bench.speed.material import FULL_HD, HD, LOOP_FRAMES, ULTRA_HD, Material, Row, megabits
 from rtpmend.bench.speed.processes import RTPMEND, Process
 from rtpmend.bench.video import RATE, Coded
+from sender.encoder import EncoderSettings
 from sender.link.settings import LinkSettings
+from wire.codecs import H264, H265, TITLES
 
 _HOST = "127.0.0.1"
 _LOSSY = LinkSettings(loss=0.01)
+_CAMERA_BITRATES = {FULL_HD: {H264: 12_000_000, H265: 8_000_000}, ULTRA_HD: {H264: 25_000_000, H265: 16_000_000}}
 _GRACE_SECONDS = 0.5  # after the last packet: the jitter buffer's wait, and the pictures that were behind it
-_LEAST_STREAMS = 6
+_LEAST_STREAMS = 10
 _DAEMON_MEGABYTES = 250
 _STREAM_MEGABYTES = 150
 
@@ -80,12 +84,12 @@ def send(schedule: list[tuple[float, int, bytes]], ports: list[int]) -> float:
     return lag
 
 
-def _play(material: Material, coded: list[Coded], link: LinkSettings, streams: int) -> Outcome:
+def _play(material: Material, coded: list[Coded], link: LinkSettings, streams: int, rate: int = RATE) -> Outcome:
     """The senders tag their packets, and are evenly out of step with each other."""
     schedule = [
-        ((sent.picture + stream * (RATE + 1) / streams) / RATE, stream, sent.arrived)
+        ((sent.picture + stream * (RATE + 1) / streams) / rate, stream, sent.arrived)
         for stream in range(streams)
-        for sent in material.packets(coded, link, tagged=True, stream=stream)
+        for sent in material.packets(coded, link, tagged=True, stream=stream, rate=rate)
         if sent.arrived is not None
     ]
     schedule.sort(key=lambda each: each[0])
@@ -102,15 +106,15 @@ def _play(material: Material, coded: list[Coded], link: LinkSettings, streams: i
         memory = daemon.megabytes()
         totals = _counters(int(web_port))
     return Outcome(
-        streams,
-        megabits(coded),
+        streams=streams,
+        megabits=megabits(coded, rate),
         frames_sent=streams * len(coded),
         frames_out=totals["rtpmend_frames_total"] - totals["rtpmend_shed_total withheld"],
         shed=totals["rtpmend_shed_total"],
         overflowed_packets=max(
             len(schedule) - totals["rtpmend_packets_total"] + totals["rtpmend_packets_total withheld"], 0
         ),
-        cores=used / (len(coded) / RATE),
+        cores=used / (len(coded) / rate),
         megabytes=memory,
         sender_lag=lag,
     )
@@ -121,6 +125,34 @@ def full_hd(material: Material) -> Iterator[Row]:
     outcome = _play(material, coded, LinkSettings(ber=1e-5, loss=0.01), streams=1)
     what = f"one 1080p30 stream at {outcome.megabits:.1f} Mbit/s, BER 1e-5, 1% loss"
     yield Row("1080p", what, "real time, no frame dropped", str(outcome), outcome.keeps_up, asdict(outcome))
+
+
+def _camera_rows(material: Material, name: str, size: tuple[int, int], rate: int, has_target: bool) -> Iterator[Row]:
+    """One slice a picture, in each codec. Bare libavcodec's time says what one decoding thread allows."""
+    for codec, bitrate in _CAMERA_BITRATES[size].items():
+        slice_size = 0 if codec == H264 else None
+        settings = EncoderSettings(codec=codec, bitrate=bitrate * RATE // rate, slice_size=slice_size)
+        coded = material.coded_with(size, settings, round(material.seconds * rate))
+        bare = 1000 * bare_seconds(coded[:LOOP_FRAMES]) / len(coded[:LOOP_FRAMES])
+        for link, suffix in ((LinkSettings(), ""), (_LOSSY, ", 1% loss")):
+            outcome = _play(material, coded, link, streams=1, rate=rate)
+            is_judged = has_target and not link.loss
+            yield Row(
+                name=f"{name}_{codec}{'_loss' if link.loss else ''}",
+                what=f"{name} {TITLES[codec]} at {outcome.megabits:.1f} Mbit/s{suffix}",
+                target="real time" if is_judged else "",
+                measured=str(outcome) if link.loss else f"{outcome}; libavcodec alone takes {bare:.1f} ms a frame",
+                met=outcome.keeps_up if is_judged else None,
+                figures={**asdict(outcome), "libavcodec_ms": bare},
+            )
+
+
+def sixty_a_second(material: Material) -> Iterator[Row]:
+    return _camera_rows(material, "1080p60", FULL_HD, rate=60, has_target=True)
+
+
+def ultra_hd(material: Material) -> Iterator[Row]:
+    return _camera_rows(material, "4K30", ULTRA_HD, rate=RATE, has_target=False)
 
 
 def many_streams(material: Material) -> Iterator[Row]:

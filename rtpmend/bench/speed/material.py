@@ -17,6 +17,7 @@ from wire.capture.writer import PcapWriter
 LOOP_FRAMES = 2 * video.RATE  # two groups of pictures, since keyframes in a row must differ in idr_pic_id
 HD = (1280, 720)
 FULL_HD = (1920, 1080)
+ULTRA_HD = (3840, 2160)
 
 
 class Row(NamedTuple):
@@ -36,20 +37,26 @@ class Material:
     rounds: int
     streams: list[int]
     seed: int
-    _coded: dict[tuple[tuple[int, int], int], list[Coded]] = field(default_factory=dict)
+    _coded: dict[tuple[tuple[int, int], EncoderSettings], list[Coded]] = field(default_factory=dict)
 
     @property
     def frames(self) -> int:
         return round(self.seconds * video.RATE)
 
     def coded(self, size: tuple[int, int], bitrate: int, count: int) -> list[Coded]:
-        if (size, bitrate) not in self._coded:
-            clip = video.read_clip(replace(self.source, size=size, loop=True, frames=LOOP_FRAMES))
-            self._coded[size, bitrate] = video.encode(clip, EncoderSettings(bitrate=bitrate))
-        return video.repeated(self._coded[size, bitrate], count)
+        """H.264 with a slice a packet."""
+        return self.coded_with(size, EncoderSettings(bitrate=bitrate), count)
 
-    def packets(self, coded: list[Coded], link: LinkSettings, tagged: bool, stream: int = 0) -> list[Sent]:
-        return video.damage(video.packetize(coded, tagged), link, f"{self.seed} {stream}")
+    def coded_with(self, size: tuple[int, int], settings: EncoderSettings, count: int) -> list[Coded]:
+        if (size, settings) not in self._coded:
+            clip = video.read_clip(replace(self.source, size=size, loop=True, frames=LOOP_FRAMES))
+            self._coded[size, settings] = video.encode(clip, settings)
+        return video.repeated(self._coded[size, settings], count)
+
+    def packets(
+        self, coded: list[Coded], link: LinkSettings, tagged: bool, stream: int = 0, rate: int = video.RATE
+    ) -> list[Sent]:
+        return video.damage(video.packetize(coded, tagged, rate=rate), link, f"{self.seed} {stream}")
 
     def capture(self, name: str, packets: list[Sent]) -> Path:
         path = self.folder / f"{name}.pcap"
@@ -61,6 +68,6 @@ class Material:
         return path
 
 
-def megabits(coded: list[Coded]) -> float:
+def megabits(coded: list[Coded], rate: int = video.RATE) -> float:
     """A second; the encoder stays below its bitrate where the video is easy."""
-    return 8e-6 * video.RATE * sum(len(nal) for each in coded for nal in each.nals) / len(coded)
+    return 8e-6 * rate * sum(len(nal) for each in coded for nal in each.nals) / len(coded)

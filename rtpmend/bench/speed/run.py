@@ -14,6 +14,8 @@ from wire.errors import InputError
 
 _ROWS = {
     "1080p": live.full_hd,
+    "1080p60": live.sixty_a_second,
+    "4k": live.ultra_hd,
     "streams": live.many_streams,
     "latency": latency.latency,
     "window": screen.delay,

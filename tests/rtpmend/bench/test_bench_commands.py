@@ -6,7 +6,7 @@ import pytest
 
 from rtpmend.bench import video
 from rtpmend.bench.compare.baseline import annex_b
-from rtpmend.bench.speed import files, protecting, recording
+from rtpmend.bench.speed import files, live, protecting, recording
 from rtpmend.bench.speed.material import Material
 from sender.encoder import EncoderSettings
 from sender.link.settings import LinkSettings
@@ -147,6 +147,15 @@ def test_speed_counts_what_a_live_daemon_does(clips, tmp_path):
     rows = results["rows"]
     assert 0 < rows["streams_2"]["frames_out"] <= rows["streams_2"]["frames_sent"] == 240
     assert rows["streams_2"]["cores"] > 0 and rows["streams_2"]["megabytes"] > 50
+
+
+def test_speed_plays_sixty_pictures_a_second_in_both_codecs(tmp_path, monkeypatch):
+    monkeypatch.setattr(live, "FULL_HD", (176, 144))
+    monkeypatch.setattr(live, "_CAMERA_BITRATES", {(176, 144): {"h264": 300_000, "hevc": 200_000}})
+    material = Material(Source("lavfi:testsrc2"), tmp_path, seconds=1, rounds=1, streams=[], seed=0)
+    rows = {row.name: row.figures for row in live.sixty_a_second(material)}
+    assert set(rows) == {"1080p60_h264", "1080p60_h264_loss", "1080p60_hevc", "1080p60_hevc_loss"}
+    assert all(each["frames_out"] <= each["frames_sent"] == 60 and each["libavcodec_ms"] > 0 for each in rows.values())
 
 
 def test_speed_times_pictures_and_the_start(clips, tmp_path):
