@@ -141,7 +141,7 @@ class RecentStats:
     def _sample(self, now: float) -> _Sample:
         stats = self._stats
         # `lost` alone lags by seconds, since a packet is counted only once it has stayed away.
-        packets = stats.packets | {"lost": stats.packets["lost"] + stats.awaited_packets}
+        packets = stats.packets_so_far
         return _Sample(
             time=now,
             packets=packets,

@@ -58,6 +58,11 @@ class Stats:
     protections: tuple[str, ...] = ()  # those in force on the worker
     journal: Journal | None = None  # hears of the events behind the counts, while a report is being made
 
+    @property
+    def packets_so_far(self) -> dict[str, int]:
+        """`packets`, with those that are still awaited counted as lost."""
+        return self.packets | {"lost": self.packets["lost"] + self.awaited_packets}
+
 
 class InputStatus(NamedTuple):
     """In words, without passwords."""

@@ -1,4 +1,4 @@
-"""Receive H.264 over RTP on bad links and mend the picture. The names below are the whole public API."""
+"""Receive H.264 and H.265 over RTP on bad links and mend the picture. The names below are the whole public API."""
 
 TYPE_CHECKING = False  # type checkers know the name; importing `typing` would delay every command's signal handlers
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,14 @@ class Datagram(NamedTuple):
     sent_sum: int | None = None
     source: Address | None = None
     bad_fcs: bool = False  # the link layer says that the frame was damaged
+
+    @property
+    def is_damaged(self) -> bool:
+        """By the link layer or the UDP checksum."""
+        return self.bad_fcs or (self.sent_sum is not None and self.sent_sum != word_sum(self.payload))
+
+
+as_datagram = functools.partial(tuple.__new__, Datagram)  # of all its fields, in half the constructor's time
 
 
 def word_sum(data: bytes) -> int:

@@ -130,9 +130,18 @@ class CodedPicture:
     carriage: Carriage | None = None
     needs_proof: bool = False  # by the `carriage` of any of its slices
 
+    def copy(self) -> CodedPicture:
+        values: tuple[Any, ...] = (*_BEFORE_SLICES(self), self.slices.copy(), *_AFTER_SLICES(self))
+        return CodedPicture(*values)
+
     def __reduce__(self) -> tuple[object, ...]:
         """As plain tuples, it reaches the worker in a third of the time."""
         return _unpickled, (_BEFORE_SLICES(self), list(map(tuple, self.slices)), _AFTER_SLICES(self))
+
+    @property
+    def size(self) -> int:
+        """Bytes of its slices."""
+        return sum(map(len, map(_DATA, self.slices)))
 
     @property
     def packets(self) -> int:
@@ -172,6 +181,7 @@ class CodedPicture:
         return (each.data for each in self.slices[:1])
 
 
+_DATA = operator.attrgetter("data")
 _NAMES = [each.name for each in fields(CodedPicture)]
 _BEFORE_SLICES = operator.attrgetter(*_NAMES[: _NAMES.index("slices")])
 _AFTER_SLICES = operator.attrgetter(*_NAMES[_NAMES.index("slices") + 1 :])
@@ -179,4 +189,5 @@ _as_slice = functools.partial(tuple.__new__, CodedSlice)
 
 
 def _unpickled(before: tuple[Any, ...], slices: list[tuple[Any, ...]], after: tuple[Any, ...]) -> CodedPicture:
-    return CodedPicture(*(*before, list(map(_as_slice, slices)), *after))
+    values: tuple[Any, ...] = (*before, list(map(_as_slice, slices)), *after)
+    return CodedPicture(*values)

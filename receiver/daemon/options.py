@@ -85,8 +85,8 @@ STREAM_OPTIONS = (
         "input",
         "SOURCE",
         values.path,
-        "udp://HOST:PORT, raw://HOST:PORT, rtsp[s]://..., an SDP file, a pcap or pcapng capture, or an Annex B file; "
-        "- is standard input.",
+        "udp://HOST:PORT, raw://HOST:PORT, rtsp[s]://..., an SDP file, a pcap or pcapng capture, an MPEG-TS file or "
+        "an Annex B file; - is standard input.",
     ),
     Option("sdp", "FILE", values.path, "The stream's SDP, for its payload type and parameter sets."),
     Option(

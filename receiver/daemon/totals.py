@@ -53,8 +53,7 @@ class Totals:
         if self._at_last_frame:
             return self._at_last_frame
         return {
-            # What is still awaited at the end is not going to come.
-            "packets": self._stats.packets | {"lost": self._stats.packets["lost"] + self._stats.awaited_packets},
+            "packets": self._stats.packets_so_far,
             "recovery": dict(self._stats.recovery),
             "received_bytes": self._stats.received_bytes,
             "frames": {state.value: count for state, count in self._by_state.items()},
@@ -75,6 +74,9 @@ class Totals:
             parts.append(f"{totals['shed_frames']} more shed to keep up")
         if any(totals["packets"].values()):
             parts.append(_counted_by_state(totals["packets"], "packet"))
+        recovered = {way: totals["recovery"][way] for way in ("resent", "rebuilt", "healed")}
+        if any(recovered.values()):
+            parts.append(f"recovered: {by_state(recovered)}")
         if concealed := sum(count for source, count in self._by_source.items() if source > MacroblockSource.REPAIRED):
             parts.append(f"{100 * concealed / sum(self._by_source.values()):.3g}% of macroblocks concealed")
         if (damage := totals["damage"])["frames"]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from wire import rtcp, rtp
-from wire.datagram import Address, Datagram, word_sum
+from wire.datagram import Address, Datagram
 from wire.errors import MalformedError
 
 MAX_SOURCES = 64  # the least heard gives way
@@ -77,7 +77,7 @@ class Sources:
             source.payload_types[data[1] & ~rtp.MARKER_BIT] += 1
 
     def note_rtcp(self, datagram: Datagram, time: float) -> None:
-        if datagram.bad_fcs or datagram.sent_sum not in (None, word_sum(datagram.payload)):
+        if datagram.is_damaged:
             return
         for message in _messages(datagram.payload):
             if isinstance(message, rtcp.Goodbye):

@@ -1,1 +1,1 @@
-"""Stage 1: sockets and files become datagrams."""
+"""Sockets and files become datagrams."""

@@ -1,1 +1,1 @@
-"""Stage 2: datagrams become one ordered run of packets and gaps."""
+"""Datagrams become one ordered sequence of packets and gaps."""

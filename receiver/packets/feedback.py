@@ -19,7 +19,7 @@ from typing import NamedTuple, Protocol
 
 from receiver.stats import Reception
 from wire import rtcp, rtp
-from wire.datagram import Address, Datagram, word_sum
+from wire.datagram import Address, Datagram
 from wire.errors import MalformedError
 
 POLL_INTERVAL = 0.005  # seconds; a twentieth of the default latency
@@ -105,7 +105,7 @@ class Feedback:
         return ssrc == self._media_ssrc
 
     def _receive_rtcp(self, datagram: Datagram, ssrc: int, on_rtcp_port: bool) -> None:
-        if datagram.bad_fcs or datagram.sent_sum not in (None, word_sum(datagram.payload)):
+        if datagram.is_damaged:
             return
         try:
             messages = rtcp.parse(datagram.payload)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from receiver.packets import crc_repair
 from receiver.packets.packet import Evidence, Packet, bits_apart, flipped
 from wire import rtp, tag
-from wire.datagram import Datagram, word_sum, word_sums
+from wire.datagram import Datagram, as_datagram, word_sum, word_sums
 from wire.errors import MalformedError
 
 SURE = 1e-4  # a correction with less doubt than this needs no confirmation
@@ -13,6 +13,7 @@ _LOOKALIKE_BITS = 2  # of the 40 before the CRC; other extensions differ in litt
 _SAME_SOURCE_BITS = 12  # a burst may straddle the SSRC and the extension
 _UNTAGGED_RUN = 8  # so many packets in a row without the tag's look, and the sender has stopped tagging
 _EXTENDED = rtp.VERSION_BITS | rtp.EXTENSION_BIT
+_PLAIN = bytes([rtp.VERSION_BITS])
 _OUR_LEAD = bytes([0xBE, 0xDE, 0, 2, tag.DEFAULT_ID << 4 | tag.CRC_BYTES - 1])
 _OUR_OFFSET = rtp.HEADER.size + len(_OUR_LEAD)
 
@@ -61,17 +62,26 @@ class Integrity:
                 pass
         return _doubted(data, arrival, evidence)
 
+    def without_right_sums(self, datagrams: list[Datagram]) -> list[Datagram]:
+        """Checks their checksums together. One that is right has no more to say, and is taken off."""
+        if len(datagrams) == 1 or self._tag_offset is not None or datagrams[-1].sent_sum is None:
+            return datagrams
+        sums = word_sums([each.payload for each in datagrams])
+        checked = []
+        for datagram, total in zip(datagrams, sums, strict=True):
+            data, arrival, sent_sum, source, bad_fcs = datagram
+            is_right = sent_sum == total and not bad_fcs
+            checked.append(as_datagram((data, arrival, None, source, False)) if is_right else datagram)
+        return checked
+
     def count_intact(self, run: list[Datagram]) -> int:
         """How many at the start of a run `check` would believe as they are, and learn nothing from."""
-        payloads = [each.payload for each in run]
         if (offset := self._tag_offset) is not None:
-            faults = [self._untagged or tag.syndrome(each, offset) for each in payloads]
-        elif payloads[0][0] & rtp.EXTENSION_BIT:
-            return 0  # any of them may bring the first tag
-        elif all(each.sent_sum is None for each in run):
-            return len(run)
+            faults = [self._untagged or tag.syndrome(each.payload, offset) for each in run]
+        elif run[0].payload[:1] != _PLAIN:
+            return 0  # an extension may hold the first tag
         else:
-            faults = [each.sent_sum != total for each, total in zip(run, word_sums(payloads), strict=True)]
+            faults = [each.sent_sum is not None for each in run]
         return list(map(bool, faults)).index(True) if any(faults) else len(run)
 
     def corrected(self, data: bytes, evidence: Evidence) -> bytes | None:

@@ -89,10 +89,16 @@ class PacketReceiver:
                     return released
         return released + self.advance(self.now)
 
+    def with_sums_checked(self, datagrams: list[Datagram]) -> list[Datagram]:
+        """Only so can those with a UDP checksum make a run."""
+        return self._integrity.without_right_sums(datagrams)
+
     def push_run(self, datagrams: list[Datagram]) -> tuple[int, list[Packet]]:
         """Takes as many as make a run, which may be none. Returns how many, and the packets that come out."""
         current = self._sources.only_source
         if not current or not self._recovery.is_idle or self._restorer.waiting or self._bare.is_watching:
+            return 0, []
+        if current.last.marker or datagrams[0].payload[4:8] != current.last.data[4:8]:  # the usual reasons for none
             return 0, []
         until = min(self.deadline, current.run_deadline)
         run = run_after(current.last, datagrams, self._clock_offset, self.now, until)

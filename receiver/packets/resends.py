@@ -30,6 +30,8 @@ _OVERDUE = 1.25  # round trips
 _POLL_SLACK = 0.01  # seconds; a try may leave this late
 _JUDGED_ANSWERS = 8
 _TOO_LATE_TO_WARN = 5
+_UNANSWERED_TO_WARN = 8  # packets
+_UNANSWERED_SECONDS = 3.0
 
 
 @dataclass(slots=True, eq=False)
@@ -48,6 +50,7 @@ class ResendRequests:
         self._uses_rtx = False
         self._were_too_late: deque[bool] = deque(maxlen=_JUDGED_ANSWERS)
         self._warned = -math.inf
+        self._has_told_of_no_answer = False
 
     def restart(self) -> None:
         """The round trip is the link's, and stays."""
@@ -69,7 +72,16 @@ class ResendRequests:
             due.append(index)
         for index in list(islice(self._requests, max(len(self._requests) - MAX_REMEMBERED, 0))):
             del self._requests[index]
+        if due and self._stats.round_trip is None:
+            self._tell_of_no_answer(now)
         return sorted(due)
+
+    def _tell_of_no_answer(self, now: float) -> None:
+        if self._has_told_of_no_answer or len(self._requests) < _UNANSWERED_TO_WARN:
+            return
+        if now - next(iter(self._requests.values())).first_asked > _UNANSWERED_SECONDS:
+            self._has_told_of_no_answer = True
+            log.warning("no request to resend has been answered; `rtpmend protect` beside the sender would answer")
 
     def _is_due(self, request: _Request, now: float, useless_after: float) -> bool:
         round_trip = self._stats.round_trip

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from receiver.clock import SenderTime
 from wire import rtcp
-from wire.datagram import Datagram, word_sum
+from wire.datagram import Datagram
 from wire.errors import MalformedError
 
 MAX_SOURCES = 64  # the one that has been silent for longest gives way
@@ -19,7 +19,7 @@ class SenderReports:
 
     def push(self, datagram: Datagram) -> None:
         """Anything but an intact report is passed over."""
-        if datagram.bad_fcs or datagram.sent_sum not in (None, word_sum(datagram.payload)):
+        if datagram.is_damaged:
             return
         try:
             report = rtcp.leading_sender_report(datagram.payload)

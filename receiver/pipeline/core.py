@@ -26,7 +26,6 @@ from wire import codecs
 from wire.datagram import Datagram
 from wire.errors import InputError, UnsupportedError
 from wire.orientation import OrientationExtension
-from wire.rtp import MAX_RUN
 from wire.sdp import RecoveryTypes
 
 log = logging.getLogger(__name__)
@@ -101,11 +100,8 @@ class Core:
     def push_all(self, datagrams: list[Datagram], now: float) -> bool:
         """The same as one by one, but quicker."""
         has_tasks = False
-        at = 0
-        while at < len(datagrams):
-            count, pictures = self._intake.push_run(datagrams[at : at + MAX_RUN])
+        for pictures in self._intake.push_all(datagrams):
             has_tasks |= self._submit(pictures, now)
-            at += count
         return has_tasks
 
     def push_nal(self, nal: bytes, now: float) -> bool:

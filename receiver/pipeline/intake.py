@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from receiver.clock import SenderTime
 from receiver.codecs.coded import CodedPicture
@@ -26,6 +26,7 @@ from wire.errors import UnsupportedError
 from wire.mpegts.audio import AudioDemultiplexer, AudioPes
 from wire.mpegts.framing import USUAL_PACKETS
 from wire.orientation import OrientationExtension
+from wire.rtp import MAX_RUN
 from wire.sdp import RecoveryTypes
 
 log = logging.getLogger(__name__)
@@ -108,14 +109,20 @@ class Intake:
         self._assemble(packets)
         return self._take(self.packets.now)
 
-    def push_run(self, datagrams: list[Datagram]) -> tuple[int, list[Picture]]:
-        """Takes as many as make a run, or else the first alone. Returns how many, as well."""
-        is_worth_trying = len(datagrams) > 1 and not self._stats.journal
-        count, packets = self.packets.push_run(datagrams) if is_worth_trying else (0, [])
-        if not count:
-            return 1, self.push(datagrams[0])
-        self._assemble(packets)
-        return count, self._take(self.packets.now)
+    def push_all(self, datagrams: list[Datagram]) -> Iterator[list[Picture]]:
+        """Takes a run or else a single one at each step, and gives what `push` would. A report hears of each singly."""
+        if not self._stats.journal:
+            datagrams = self.packets.with_sums_checked(datagrams)
+        at = 0
+        while at < len(datagrams):
+            may_run = at + 1 < len(datagrams) and not self._stats.journal
+            count, packets = self.packets.push_run(datagrams[at : at + MAX_RUN]) if may_run else (0, [])
+            if count:
+                self._assemble(packets)
+                yield self._take(self.packets.now)
+            else:
+                yield self.push(datagrams[at])
+            at += count or 1
 
     def push_nal(self, nal: bytes) -> list[Picture]:
         self._healer.add(self._healer.stage.push_nal(nal))

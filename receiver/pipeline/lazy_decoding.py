@@ -184,7 +184,7 @@ class LazyDecoding:
             self._order_offset = order if is_recounted else order - header.order
 
     def _keep(self, picture: Picture, order: int, buffer: _LateBuffer) -> None:
-        size = sum(len(each.data) for each in picture.coded.slices)
+        size = picture.coded.size
         is_leading = (picture.prediction.refreshed_from or self._refresh) < self._refresh
         # The picture that opens a group is shown after its leading pictures, which need the group before.
         opens_group = picture.number == self._start and not (picture.header and picture.header.resets_order)

@@ -17,6 +17,7 @@ from receiver.timing.account import Account
 from receiver.timing.orientations import Orientations
 from receiver.timing.picture import Picture
 from receiver.timing.unnumbered import Unnumbered
+from wire.copying import shallow_copy
 
 
 class PictureStage:
@@ -38,7 +39,7 @@ class PictureStage:
         self.assembler.describe(self._described)
 
     def copy(self) -> PictureStage:
-        twin = copy.copy(self)
+        twin = shallow_copy(self)
         twin.assembler = self.assembler.copy()
         twin.account = self.account.copy()
         twin.orientations = copy.copy(self.orientations)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextvars
 import logging
 import threading
 import time
@@ -10,6 +9,7 @@ from collections import deque
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
+from receiver.concurrency import stream_thread
 from receiver.pipeline.settled_run import CopyRun
 from receiver.settings import PipelineSettings
 from receiver.timing.picture import Picture
@@ -48,9 +48,7 @@ class SettledThread:
         self._is_closed = False
         self._stream: SettledStream | None = None
         self._retry_at = 0.0
-        self._thread = threading.Thread(
-            target=contextvars.copy_context().run, args=[self._work], name=f"the copy of {name!r}", daemon=True
-        )
+        self._thread = stream_thread(self._work, f"the copy of {name!r}")
 
     def interrupt(self) -> None:
         """The next picture does not follow on from the last."""

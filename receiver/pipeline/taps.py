@@ -16,7 +16,7 @@ class Taps(NamedTuple):
     needs_pixels: Callable[[], bool] = lambda: True  # while it says no, flawless pictures give blank frames
     on_still: Callable[[Frame], None] | None = None  # gets the latest frame again, if it was blank and is no longer
     on_transport_audio: Callable[[AudioPes], None] | None = None  # gets the sound of MPEG-TS, as it comes
-    reads_pixels: bool = True  # otherwise all is decoded, but flawless pictures may give blank frames
+    reads_pixels: bool = True  # otherwise all is decoded, but what the frames' planes hold means nothing
 
     def with_transport_sound(self, sound: TransportSound) -> Taps:
         on_settled = self.on_settled

@@ -31,6 +31,14 @@ class Effort(IntEnum):
     CHEAP_CONCEALMENT = 2
 
 
+class Wanted(IntEnum):
+    """How much of a frame the worker is to copy out."""
+
+    NOTHING = 0
+    EVEN_LUMA = 1  # those lines are all that the estimate of damage reads
+    ALL = 2
+
+
 class Seed(NamedTuple):
     """The last frame of the worker that this one replaces."""
 
@@ -55,7 +63,7 @@ class Job(NamedTuple):
     rewinds: bool = False  # to the checkpoint before the picture
     checkpoints: tuple[int, ...] = ()  # to keep: the numbers of the pictures after them, perhaps this one's too
     starts_afresh: bool = False  # as in `Task`
-    is_unread: bool = False  # likewise
+    wanted: Wanted = Wanted.ALL
 
 
 class EarlySlices(NamedTuple):

@@ -13,6 +13,7 @@ import sys
 import threading
 from pathlib import Path
 
+from receiver.concurrency import wait_or_kill
 from receiver.sandbox.memory import FrameMemory
 from wire.errors import InputError
 
@@ -69,11 +70,7 @@ class Spawner:
     def close(self) -> None:
         self._control.close()
         if self.owner == os.getpid():
-            try:
-                self.process.wait(_EXIT_SECONDS)
-            except subprocess.TimeoutExpired:
-                self.process.kill()
-                self.process.wait()
+            wait_or_kill(self.process, _EXIT_SECONDS)
 
 
 _lock = threading.Lock()

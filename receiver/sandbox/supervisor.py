@@ -19,7 +19,7 @@ from receiver.frame import LAST_SOURCE, worst_source
 from receiver.layout import Layout, blank_planes
 from receiver.sandbox.connection import Connection
 from receiver.sandbox.memory import SLOTS, FrameMemory
-from receiver.sandbox.messages import MAX_STAND_INS, PROTECTIONS, EarlySlices, Job, Reply, Seed, Status, Trait
+from receiver.sandbox.messages import MAX_STAND_INS, PROTECTIONS, EarlySlices, Job, Reply, Seed, Status, Trait, Wanted
 from receiver.sandbox.plugin_watch import PluginWatch
 from receiver.sandbox.task import Lease, Task, TaskQueue
 from receiver.sandbox.watchdog import Watchdog
@@ -166,7 +166,7 @@ class Supervisor:
             may_be_lost += 1  # the picture before is unusable, or may prove so
         count = 1 if task.is_redo else min(1 + min(may_be_lost, MAX_STAND_INS), len(self._free))
         task.leases = tuple(Lease(self._memory, self._free, task.layout) for _ in range(count))
-        if task.is_unread:
+        if task.wanted is Wanted.NOTHING:
             task.leases[0].planes = blank_planes(task.layout)
         self._numbered = task.number = self._numbered % 0xFFFF_FFFF + 1
         seed = Seed(self._last.number, self._last.layout) if self._needs_seed and self._last else None
@@ -189,7 +189,7 @@ class Supervisor:
             rewinds=task.rewinds,
             checkpoints=task.checkpoints,
             starts_afresh=task.starts_afresh,
-            is_unread=task.is_unread,
+            wanted=task.wanted,
         )
 
     def collect(self, now: float) -> None:

@@ -9,7 +9,7 @@ from typing import Protocol
 from receiver.codecs.coded import CodedPicture, Loss
 from receiver.layout import Layout
 from receiver.sandbox.memory import FrameMemory
-from receiver.sandbox.messages import Effort, Reply
+from receiver.sandbox.messages import Effort, Reply, Wanted
 from receiver.timing.picture import Picture
 
 
@@ -36,7 +36,7 @@ class Task:
     rewinds: bool = False
     checkpoints: tuple[int, ...] = ()  # see `Job`
     starts_afresh: bool = False  # pictures before it were left undecoded, so the worker must forget its references
-    is_unread: bool = False  # nobody will look at its pixels, so its frame is blank
+    wanted: Wanted = Wanted.ALL
     following: CodedPicture | None = None  # the next picture, if it is already in hand
     effort: Effort = Effort.FULL
     # The supervisor's.
@@ -49,7 +49,7 @@ class Task:
     def size(self) -> int:
         """Bytes of its slices. Added up once, since a backlog is weighed at every picture."""
         if self._size is None:
-            self._size = sum(len(each.data) for each in self.picture.coded.slices)
+            self._size = self.picture.coded.size
         return self._size
 
     @property

@@ -13,7 +13,7 @@ from receiver.clock import DOUBT_SECONDS, MIN_PAUSE_SECONDS, SourceClock, Stamp
 from receiver.packets.sender_reports import SenderReports
 from receiver.sound.feed import SoundFeed, SoundFrame
 from wire import rtp
-from wire.datagram import Datagram, word_sum
+from wire.datagram import Datagram
 from wire.errors import MalformedError, UnsupportedError
 from wire.sound.format import CodedSound, SoundFormat
 from wire.sound.payloads import SoundType
@@ -100,7 +100,7 @@ class RtpTrack:
         data = datagram.payload
         if rtp.is_rtcp(data):
             self._reports.push(datagram)
-        elif not datagram.bad_fcs and datagram.sent_sum in (None, word_sum(data)):
+        elif not datagram.is_damaged:
             try:
                 self._take(rtp.parse(data), datagram.arrival)
             except UnsupportedError as error:

@@ -14,6 +14,7 @@ from receiver.timing.losses import Evidence, judge
 from receiver.timing.order_losses import judge_by_order
 from receiver.timing.picture import Picture
 from receiver.timing.set_doubts import SetDoubts
+from wire.copying import shallow_copy
 from wire.errors import UnsupportedError
 from wire.rtp import CLOCK_RATE
 
@@ -47,7 +48,7 @@ class Account:
         self._restarts = False
 
     def copy(self) -> Account:
-        twin = copy.copy(self)
+        twin = shallow_copy(self)
         twin.clock_rate = copy.copy(self.clock_rate)
         twin._reader = self._reader.copy()
         twin._cadence = self._cadence.copy()

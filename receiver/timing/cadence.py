@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import itertools
 import statistics
 from collections import deque
@@ -11,6 +10,7 @@ from typing import NamedTuple
 
 from receiver.codecs.coded import CodedPicture
 from wire import rtp
+from wire.copying import shallow_copy
 
 WINDOW = 17  # pictures; longer than any reordering
 DEFAULT_RATE = Fraction(30)
@@ -51,7 +51,7 @@ class Cadence:
         self._shortest: int | None = None  # ticks between any two pictures in a row
 
     def copy(self) -> Cadence:
-        twin = copy.copy(self)
+        twin = shallow_copy(self)
         twin._steps = self._steps.copy()
         twin._times = self._times.copy()
         twin._delays = self._delays.copy()

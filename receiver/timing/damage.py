@@ -41,7 +41,8 @@ class DamageEstimator:
     def __init__(self) -> None:
         self._references: tuple[_Reference, ...] = ()  # in decoding order; empty while none has an error
         self._picture: Picture | None = None  # the last reference picture
-        self._pixels: Buffer | Luma | None = None  # its own
+        self._pixels: Buffer | None = None  # its own; held, so that its slot is not lent again
+        self._samples: Luma | None = None  # of them, once they have been needed
         self._scene: Change | None = None  # of the last picture, unless it was trusted
         self._harmed_at = 0  # the number of the last picture that was concealed, or followed a loss
         self._skipped = 0  # pictures that could not be decoded, since the last that could
@@ -54,7 +55,8 @@ class DamageEstimator:
         return State(self._references, self._picture, luma.copy() if luma else None, self._harmed_at)
 
     def restore(self, state: State) -> None:
-        self._references, self._picture, self._pixels, self._harmed_at = state
+        self._references, self._picture, self._samples, self._harmed_at = state
+        self._pixels = None
         self._scene = None
         self._skipped = 0
 
@@ -67,14 +69,17 @@ class DamageEstimator:
         header = picture.header
         if header and (header.starts_refresh or header.is_keyframe):
             self._follow_refresh(picture, header.is_keyframe)
+        luma = None
         if decoded.inherits_damage or stand_ins or not decoded.pixels.is_exact:
-            self._estimate(decoded, stand_ins, has_made_up_references)
+            luma = Luma.of(decoded.pixels.buffer)
+            self._estimate(decoded, luma, stand_ins, has_made_up_references)
         else:
             self._scene = None
         self._skipped = 0
         if header is None or header.is_reference:
             self._picture = picture
             self._pixels = decoded.pixels.buffer
+            self._samples = luma
             if decoded.is_keyframe:
                 self._references = ()
             if self._references or decoded.pixels.error:
@@ -87,10 +92,14 @@ class DamageEstimator:
             self._refreshed_at = picture.number
 
     def _luma(self) -> Luma | None:
-        return self._pixels if self._pixels is None or isinstance(self._pixels, Luma) else Luma.of(self._pixels)
+        if self._pixels and not self._samples:
+            self._samples = Luma.of(self._pixels)
+        return self._samples
 
-    def _estimate(self, decoded: Decoded, stand_ins: list[Pixels], has_made_up_references: bool) -> None:
-        luma, before = Luma.of(decoded.pixels.buffer), self._luma()
+    def _estimate(
+        self, decoded: Decoded, luma: Luma | None, stand_ins: list[Pixels], has_made_up_references: bool
+    ) -> None:
+        before = self._luma()
         if self._picture and self._picture.format.layout != decoded.pixels.buffer.layout:
             self._picture = before = None
         clues = self._clues(decoded, luma, before)

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from receiver.frame import MacroblockSource
-from receiver.timing.luma_samples import GREY, Addresses, Luma, mean_size, mean_square, sample_of, spread, texture
+from receiver.frame import LAST_SOURCE, MacroblockSource
+from receiver.timing.luma_samples import GREY, Addresses, Blocks, Luma, mean_size, mean_square, sample_of, texture
 from receiver.timing.picture import Picture
 
 _USUAL_QP = 28
@@ -28,14 +28,17 @@ class Change:
     texture: float = 0.0
 
     @classmethod
-    def at(cls, addresses: Addresses, luma: Luma, before: Luma | None) -> Change:
-        blocks = luma.blocks(addresses)
-        change = blocks - (before.blocks(addresses) if before else GREY)
+    def _between(cls, blocks: Blocks, before: Blocks | int) -> Change:
+        change = blocks - before
         return cls(mean_square=mean_square(change), mean_size=mean_size(change), texture=texture(blocks))
 
     @classmethod
+    def at(cls, addresses: Addresses, luma: Luma, before: Luma | None) -> Change:
+        return cls._between(luma.blocks(addresses), before.blocks(addresses) if before else GREY)
+
+    @classmethod
     def overall(cls, luma: Luma, before: Luma | None) -> Change:
-        return cls.at(spread(luma.macroblocks), luma, before)
+        return cls._between(luma.overall, before.overall if before else GREY)
 
     def inputs(self) -> list[float]:
         return [_log(self.mean_square), 2 * _log(self.mean_size), _log(self.texture)]
@@ -56,9 +59,9 @@ class Concealment:
 
     @classmethod
     def of(cls, sources: NDArray[np.uint8], luma: Luma, before: Luma | None) -> Concealment:
-        counts = np.bincount(sources.ravel(), minlength=len(MacroblockSource)).tolist()
+        counts = np.bincount(sources.ravel(), minlength=LAST_SOURCE + 1).tolist()
         count = max(sum(counts[MacroblockSource.DAMAGED :]), 1)
-        is_concealed = sources > MacroblockSource.REPAIRED
+        is_concealed = sources > MacroblockSource.REPAIRED.value
         above = sample_of(is_concealed[:-1] != is_concealed[1:])
         below = above + sources.shape[1]
         intact = np.where(is_concealed.ravel()[above], below, above)
@@ -93,7 +96,7 @@ def _coding_inputs(picture: Picture | None, area: float) -> list[float]:
     if picture is None or (header := picture.header) is None:
         return [0.0] * 6
     layout = picture.format.layout
-    size = sum(len(each.data) for each in picture.coded.slices)
+    size = picture.coded.size
     per_macroblock = size / (layout.rows * layout.columns * max(area, 0.05))
     flags = (header.is_entry, header.is_bidirectional, header.is_reference, picture.coded.flawed)
     return [2 * _log(per_macroblock), (header.qp - _USUAL_QP) / 8, *map(float, flags)]

@@ -45,8 +45,8 @@ def predict(clues: Clues, first: float, second: float) -> float:
     *hidden, last = layers()
     values = np.array(clues.inputs())
     for layer in hidden:
-        values = np.maximum(values @ layer[:-1] + layer[-1], 0)
-    outputs = (values @ last[:-1] + last[-1]).tolist()
+        values = np.maximum(values.dot(layer[:-1]) + layer[-1], 0.0)
+    outputs = (values.dot(last[:-1]) + last[-1]).tolist()
     a, b, added = (math.exp(min(max(each, -MAX_OUTPUT), MAX_OUTPUT)) for each in outputs)
     kept, unit = scales(clues)
     return min(kept * (first * a + second * b) / (1 + a + b) + unit * added, MAX_ERROR)

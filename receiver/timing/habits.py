@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import itertools
 import math
 import statistics
@@ -12,6 +11,7 @@ from receiver.codecs.codec import Header
 from receiver.codecs.coded import CodedPicture
 from receiver.timing.cadence import WINDOW, Cadence, Interval
 from receiver.timing.order_losses import Orders
+from wire.copying import shallow_copy
 
 PROBATION = 150  # pictures for which an irregularity is held against the sender
 _SIZES = 32  # pictures whose packets are remembered
@@ -36,7 +36,7 @@ class Habits:
         self._odd_step_until = 0
 
     def copy(self) -> Habits:
-        twin = copy.copy(self)
+        twin = shallow_copy(self)
         twin._sizes = self._sizes.copy()
         twin._orders = self._orders.copy()
         return twin

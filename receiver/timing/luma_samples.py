@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from receiver.layout import are_blank
+from receiver.layout import Layout, are_blank
 from receiver.timing.decoded import Buffer
 
 MAX_MACROBLOCKS = 64  # in a sample
@@ -19,34 +19,44 @@ Addresses = NDArray[np.intp]  # of macroblocks, in raster order
 Blocks = NDArray[np.float32]  # (macroblock, 8, 8), on the scale of 8 bits
 
 
-class Luma(NamedTuple):
+@functools.lru_cache(maxsize=8)
+def _places(rows: int, columns: int, line_step: int) -> NDArray[np.intp]:
+    """(macroblock, 8): where its sampled lines are in a plane, counted in macroblock widths."""
+    row, column = np.divmod(np.arange(rows * columns), columns)
+    return np.asarray((8 * row[:, None] + np.arange(8)) * line_step * columns + column[:, None])
+
+
+class Luma:
     """Every other pixel of every other line."""
 
-    pixels: NDArray[Any]  # (row of macroblocks, 8, column of macroblocks, 8)
-    bit_depth: int
+    def __init__(self, layout: Layout, plane: NDArray[Any], line_step: int) -> None:
+        self._layout = layout
+        self._plane = plane
+        self._line_step = line_step
+        self._widths = plane.view(f"V{16 * plane.itemsize}").ravel()  # numpy gathers these far sooner than pixels
+        self._places = _places(layout.rows, layout.columns, line_step)
 
     @classmethod
     def of(cls, buffer: Buffer) -> Luma | None:
         """A view. None if the picture was left undecoded."""
-        plane, layout = buffer.planes[0], buffer.layout
-        if are_blank(buffer.planes):
-            return None
-        return cls(plane.reshape(layout.rows, 16, layout.columns, 16)[:, ::2, :, ::2], layout.bit_depth)
-
-    @property
-    def macroblocks(self) -> int:
-        return int(self.pixels.shape[0] * self.pixels.shape[2])
+        return None if are_blank(buffer.planes) else cls(buffer.layout, buffer.planes[0], line_step=2)
 
     def fits(self, other: Luma) -> bool:
-        return self.pixels.shape == other.pixels.shape
+        return self._layout[:2] == other._layout[:2]
 
     def copy(self) -> Luma:
-        return self._replace(pixels=self.pixels.copy())
+        return Luma(self._layout, self._plane[:: self._line_step].copy(), line_step=1)
 
     def blocks(self, addresses: Addresses) -> Blocks:
-        rows, columns = np.divmod(addresses, self.pixels.shape[2])
-        blocks: Blocks = self.pixels[rows, :, columns].astype(np.float32)
-        return blocks if self.bit_depth == 8 else blocks / np.float32(1 << self.bit_depth - 8)
+        lines = self._widths.take(self._places.take(addresses, axis=0)).view(self._plane.dtype)
+        blocks: Blocks = lines[:, ::2].astype(np.float32).reshape(-1, 8, 8)
+        bit_depth = self._layout.bit_depth
+        return blocks if bit_depth == 8 else blocks / np.float32(1 << bit_depth - 8)
+
+    @functools.cached_property
+    def overall(self) -> Blocks:
+        """A sample of the whole picture."""
+        return self.blocks(spread(len(self._places)))
 
 
 @functools.lru_cache(maxsize=64)
@@ -66,11 +76,11 @@ def sample_of(chosen: NDArray[np.bool_]) -> Addresses:
 
 def mean_square(values: NDArray[np.float32]) -> float:
     flat = values.ravel()
-    return float(flat @ flat) / max(flat.size, 1)
+    return float(flat.dot(flat)) / max(flat.size, 1)
 
 
 def mean_size(values: NDArray[np.float32]) -> float:
-    return float(np.abs(values).sum()) / max(values.size, 1)
+    return float(np.add.reduce(np.abs(values), axis=None)) / max(values.size, 1)
 
 
 def texture(blocks: Blocks) -> float:
@@ -83,5 +93,4 @@ def difference(first: Buffer, second: Buffer) -> float | None:
     one, other = Luma.of(first), Luma.of(second)
     if one is None or other is None or not one.fits(other):
         return None
-    addresses = spread(one.macroblocks)
-    return mean_square(one.blocks(addresses) - other.blocks(addresses))
+    return mean_square(one.overall - other.overall)

@@ -13,6 +13,9 @@ class Decoder(Protocol):
     def run(self, job: Job) -> Reply:
         """Writes the frame, mended where it must be, and its map of macroblocks into the job's first slot."""
 
+    def look_ahead(self, jobs: list[Job]) -> None:
+        """They come next. Work on all of them is quicker now than after each decoding has emptied the caches."""
+
     def start_early(self, early: EarlySlices) -> None:
         """It may ignore them, since they come again in their picture's job."""
 

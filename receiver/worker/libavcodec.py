@@ -9,6 +9,7 @@ import av
 import numpy as np
 
 from receiver.layout import Layout, Planes
+from receiver.sandbox.messages import Wanted
 from wire.annex_b import START_CODE
 
 av.logging.set_level(None)
@@ -28,7 +29,8 @@ def packet_of(nals: Iterable[bytes]) -> av.Packet[Any]:
 
 def planes_of(frame: av.VideoFrame, layout: Layout) -> Planes:
     """They are writable, have padding at the end of each row, and keep the frame alive."""
-    return tuple(np.frombuffer(cast(bytes, plane), layout.dtype).reshape(plane.height, -1) for plane in frame.planes)
+    dtype = layout.dtype
+    return tuple([np.frombuffer(cast(bytes, plane), dtype).reshape(plane.height, -1) for plane in frame.planes])
 
 
 def copy_planes(target: Planes, source: Planes) -> None:
@@ -37,3 +39,10 @@ def copy_planes(target: Planes, source: Planes) -> None:
         height = min(into.shape[0], plane.shape[0])
         width = min(into.shape[1], plane.shape[1])
         np.copyto(into[:height, :width], plane[:height, :width])
+
+
+def copy_wanted(target: Planes, source: Planes, wanted: Wanted) -> None:
+    if wanted is Wanted.ALL:
+        copy_planes(target, source)
+    elif wanted is Wanted.EVEN_LUMA:
+        copy_planes((target[0][::2],), (source[0][::2],))

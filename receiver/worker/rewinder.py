@@ -48,15 +48,19 @@ class Rewinder:
         self._since_keyframe: _Since | None = None
         self._order_offset = 0  # keeps a picture's order as it was, when its keyframe is decoded again
 
+    def look_ahead(self, jobs: list[Job]) -> None:
+        self._decoder.look_ahead(jobs)
+
     def start_early(self, early: EarlySlices) -> None:
         self._decoder.start_early(early)
 
     def run(self, job: Job) -> Reply:
-        started = time.perf_counter()
-        is_exact = self._rewind(job) if job.rewinds else True
-        if not self._decoder.can_decode_exactly(job):
-            is_exact = self._decode_from_keyframe(job)
-        going_back = time.perf_counter() - started
+        is_exact = True
+        going_back = 0.0
+        if job.rewinds or not self._decoder.can_decode_exactly(job):
+            started = time.perf_counter()
+            is_exact = self._go_back(job)
+            going_back = time.perf_counter() - started
         traits = 0 if is_exact else Trait.MADE_UP_REFERENCES
         if (job.checkpoints or self._checkpoints) and self._keep_checkpoints(job):
             traits |= Trait.CHECKPOINT_KEPT
@@ -66,7 +70,12 @@ class Rewinder:
         if reply.status == Status.DECODED:
             self._remember(job, reply)
         # The daemon's budget for healing must know of it: from a keyframe, it is most of the work.
-        return reply._replace(decode_seconds=reply.decode_seconds + going_back)
+        return reply._replace(decode_seconds=reply.decode_seconds + going_back) if going_back else reply
+
+    def _go_back(self, job: Job) -> bool:
+        """Returns whether the references are then what they were."""
+        is_exact = self._rewind(job) if job.rewinds else True
+        return is_exact if self._decoder.can_decode_exactly(job) else self._decode_from_keyframe(job)
 
     def _rewind(self, job: Job) -> bool:
         if (checkpoint := self._checkpoints.get(job.picture_number)) is None:
@@ -99,7 +108,7 @@ class Rewinder:
         return checkpoint.state is not None or checkpoint.since_keyframe is not None
 
     def _remember(self, job: Job, reply: Reply) -> None:
-        size = sum([len(each.data) for each in job.picture.slices])
+        size = job.picture.size
         seconds = reply.decode_seconds + reply.repair_seconds + reply.conceal_seconds
         if reply.traits & Trait.KEYFRAME:
             self._since_keyframe = _Since(job, reply.order, None, 1, size, seconds)

@@ -71,6 +71,8 @@ def serve(connection: int, memory: FrameMemory, has_plugin: bool) -> None:
         while batch := _read(jobs):
             replies = b""
             try:
+                if decoder and len(batch) > 1:
+                    decoder.look_ahead(batch)
                 for message in batch:
                     if isinstance(message, Job):
                         decoder = decoders[message.codec]

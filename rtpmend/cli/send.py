@@ -158,7 +158,7 @@ def command(
     resolve_timeout: float,
     **encoding: Any,
 ) -> None:
-    """Send video as H.264 or H.265 over RTP, in real time, or write that as a capture.
+    """Send video as H.264 or H.265 over RTP, or write a capture.
 
     FILE is a file or URL, a camera such as /dev/video0, `lavfi:GRAPH`, `-` for standard input, or `scene` for a
     generated one.

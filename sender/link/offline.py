@@ -14,8 +14,7 @@ from wire.ip import Addressed
 
 def _as_sent(datagram: Datagram, tagger: Tagger | None) -> Datagram:
     """With the checksum that it had on the wire: a capture on the sending host shows none, or an unfinished one."""
-    actual = word_sum(datagram.payload)
-    if datagram.bad_fcs or datagram.sent_sum not in (None, actual):
+    if datagram.is_damaged:
         return datagram  # damaged already, which a tag or a new checksum would hide
     payload = tagger(datagram.payload) if tagger else datagram.payload
     return datagram._replace(payload=payload, sent_sum=word_sum(payload))

@@ -63,7 +63,7 @@ def protect(datagrams: Iterable[Addressed], protectors: dict[Flow, Protector]) -
             yield from _after_pauses(protectors, now)
             due = min(protector.deadline for protector in protectors.values())
         protector = protectors.get((datagram.source, target))
-        if protector is None or datagram.bad_fcs or datagram.sent_sum not in (None, word_sum(datagram.payload)):
+        if protector is None or datagram.is_damaged:
             yield datagram, target
             continue
         for payload in protector.forward(datagram.payload, now):

@@ -25,7 +25,7 @@ from receiver.worker.conceal.clues import describe
 from receiver.worker.conceal.fusion import LUMA_BELL, try_edges
 from receiver.worker.conceal.history import History
 from receiver.worker.conceal.lanes import LANES, load, store
-from receiver.worker.conceal.sampling import SHARP, add_luma, clear
+from receiver.worker.conceal.sampling import ALL_ROWS, SHARP, add_luma, clear
 from receiver.worker.conceal.scene import FEATURES, KNOWN, MARGIN, Scene, Work, work_space
 from receiver.worker.conceal.stretch import Stretch
 from receiver.worker.h264.stream_decoder import StreamDecoder
@@ -52,7 +52,14 @@ def _predictions(scene: Scene, work: Work, truth: Picture, blocks: Ints, feature
                 clear(work.window, 16)
                 add_candidate(scene, work, row, column, candidate, 1.0, False)
                 add_luma(
-                    truth, 4 * (8 * row - MARGIN), 4 * (8 * column - MARGIN), SHARP, -1.0, work.scratch, work.window
+                    truth,
+                    4 * (8 * row - MARGIN),
+                    4 * (8 * column - MARGIN),
+                    SHARP,
+                    -1.0,
+                    work.scratch,
+                    work.window,
+                    ALL_ROWS,
                 )
                 for y in range(16):
                     store(errors, index * LANES + candidate, 16 * y, load(work.window, y, 0) * load(LUMA_BELL, y, 0))

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import functools
 import struct
 
 from wire import ip, rtp
 from wire.capture.records import Record
-from wire.datagram import UDP_HEADER_BYTES, UDP_PROTOCOL, Datagram, sent_sum
+from wire.datagram import UDP_HEADER_BYTES, UDP_PROTOCOL, Datagram, as_datagram, sent_sum
 
 # The IP header's bytes before its length; the fields from there to the payload; the header bytes that it counts.
 _IPV4 = 2, "H2x4s2x12sHH", ip.IPV4_HEADER_BYTES
 _IPV6 = 4, "H2s36sHH", 0
 _RTP_HEADER_BYTES = rtp.HEADER.size
 _RTP_VERSION = rtp.VERSION_BITS >> 6
-_as_datagram = functools.partial(tuple.__new__, Datagram)  # in half the constructor's time
 
 
 class Template:
@@ -53,4 +51,4 @@ class Template:
         if ip_length != length + self._counted_header or not _RTP_HEADER_BYTES < size <= room:
             return None
         expected = sent_sum(self._addresses, self._source_port, self._target_port, size, checksum)
-        return _as_datagram((frame[start : start + size], arrival, expected, self._source, False))
+        return as_datagram((frame[start : start + size], arrival, expected, self._source, False))

@@ -31,8 +31,10 @@ Frames = tuple[Reference, ...]
 def _with_room(frames: Frames, sps: Sps) -> Frames:
     """The sliding window (8.2.5.3). Like libavcodec, this also makes room where the stream's own marking has not."""
     while len(frames) >= max(sps.max_num_ref_frames, 1):
-        oldest = next((each for each in frames if each.long_term_idx is None), frames[0])
-        frames = tuple(each for each in frames if each is not oldest)
+        oldest = 0
+        if frames[0].long_term_idx is not None:
+            oldest = next((at for at, each in enumerate(frames) if each.long_term_idx is None), 0)
+        frames = frames[:oldest] + frames[oldest + 1 :]
     return frames
 
 

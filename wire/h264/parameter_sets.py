@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 from wire.bits import BitReader
+from wire.copying import shallow_copy
 from wire.errors import InputError, UnsupportedError
 from wire.h264 import nal
 from wire.h264.pps import Pps, parse_pps
-from wire.h264.slice_header import SliceHeader, SliceKind, parse_slice_header
+from wire.h264.slice_header import USUAL_HEADER_BYTES, SliceHeader, SliceKind, parse_slice_header
 from wire.h264.sps import Sps, parse_sps
 
 MAX_SET_BYTES = 16_384  # scaling lists and an explicit slice-group map need less
+MAX_KEPT_HEADERS = 64
+_SURELY_IN_USUAL_BITS = 8 * USUAL_HEADER_BYTES * 2 // 3  # every third byte may be an escape
 _GLANCE_BYTES = 16
 _ALIKE_BYTES = 12
 _EMULATION_PREVENTION = b"\0\0\3"
@@ -63,11 +65,12 @@ class ParameterSets:
         self.refusal: UnsupportedError | None = None  # why the latest SPS was not kept
         self._pps_nals: dict[int, bytes] = {}  # one may come before the SPS that it needs
         self._key_bits: dict[int, int] = {}
+        self._headers: dict[bytes, SliceHeader] = {}  # by the first bytes of their slices
         for each in nals:
             self.add(each)
 
     def copy(self) -> Self:
-        twin = copy.copy(self)
+        twin = shallow_copy(self)
         twin.sps = dict(self.sps)
         twin.pps = dict(self.pps)
         twin._pps_nals = dict(self._pps_nals)
@@ -93,6 +96,7 @@ class ParameterSets:
             pass
 
     def _parse_pps(self, nals: dict[int, bytes]) -> None:
+        self._headers = {}
         for pps_id, data in nals.items():
             with contextlib.suppress(InputError):
                 self.pps[pps_id] = parse_pps(data, self.sps)
@@ -109,7 +113,16 @@ class ParameterSets:
         return sps.log2_max_frame_num_minus4 + 4 + order_bits
 
     def header(self, data: bytes) -> SliceHeader:
-        return parse_slice_header(data, self.sps, self.pps)
+        """The latest are kept, since a damaged picture's are asked for several times. Do not change one."""
+        start = data[:USUAL_HEADER_BYTES]
+        if header := self._headers.get(start):
+            return header
+        header = parse_slice_header(data, self.sps, self.pps)
+        if header.data_bit <= _SURELY_IN_USUAL_BITS:
+            if len(self._headers) >= MAX_KEPT_HEADERS:
+                self._headers.clear()
+            self._headers[start] = header
+        return header
 
     def first_header(self, slices: Iterable[bytes]) -> SliceHeader | None:
         """The first that is valid."""

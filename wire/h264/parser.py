@@ -76,7 +76,10 @@ class SliceParser:
         self._data = self.state["data"][0]
         self._scratch = np.zeros(self.mb_count + 1, layout.MACROBLOCK)
         self._snapshots = np.zeros(self.mb_count, layout.SNAPSHOT)
+        self._no_snapshots = self._snapshots[:0]
+        self._empty_blocks = self.state["empty_blocks"]
         self._groups: _Groups | None = None
+        self._groups_pps: Pps | None = None
         self._header: SliceHeader | None = None
         self._nal = b""
         self._escapes = _NO_ESCAPES  # the byte offsets that unescaping removed
@@ -110,6 +113,7 @@ class SliceParser:
         complete: bool = True,
         intact: bool = False,
         tidy: bool = False,
+        for_flips: bool = True,
     ) -> Verdict:
         """Parse the data that starts at `header.data_bit`.
 
@@ -117,12 +121,13 @@ class SliceParser:
         Unless `complete`, its tail is missing: it is valid if nothing fails before the bytes run out, and the count is
         of the macroblocks that lie wholly in them. If an `intact` slice is valid only by the looser rules, its encoder
         breaks the strict ones, and the parser drops them for good. With `tidy`, a block that coded_block_pattern
-        announces must hold a coefficient; see `encoder_is_tidy`.
+        announces must hold a coefficient; see `encoder_is_tidy`. Unless it is parsed `for_flips`, `try_flips` is slow.
         """
         self.prepare(header, max_count, exact, complete and len(nal) <= layout.MAX_SLICE_BYTES, tidy)
         groups = self._groups_of(header.sps, header.pps).of_address
         data = np.frombuffer(nal, np.uint8)
-        reason, count, bit, size = search.parse_slice(self.state, data, groups, self.records, self._snapshots)
+        snapshots = self._snapshots if for_flips else self._no_snapshots
+        reason, count, bit, size = search.parse_slice(self.state, data, groups, self.records, snapshots)
         if reason and intact and self.strict:
             self.strict = False
             verdict = self.parse(nal, header, max_count=max_count, exact=exact, complete=complete, tidy=tidy)
@@ -146,7 +151,7 @@ class SliceParser:
 
     def learn(self, verdict: Verdict) -> None:
         """Takes the slice parsed last for the encoder's own work."""
-        empty_blocks = int(self.state["empty_blocks"][0])
+        empty_blocks = self._empty_blocks.item()
         self._tidy_bits = min(self._tidy_bits + verdict.bit, _EMPTY_BLOCK_BITS) - empty_blocks * _EMPTY_BLOCK_BITS
 
     def prepare(
@@ -190,6 +195,8 @@ class SliceParser:
 
     def escaped_bits(self, bits: Array) -> Array:
         """Offsets in the last slice's unescaped data, such as `start_bit`, as offsets in its NAL unit."""
+        if not len(self._escapes):
+            return np.array(bits)
         followers = self._escapes - np.arange(len(self._escapes))
         return np.asarray(bits + 8 * np.searchsorted(followers, bits >> 3, side="right"))
 
@@ -244,6 +251,9 @@ class SliceParser:
         return escape(bytes([rbsp[0] & ~FORBIDDEN_BIT]) + rbsp[1:])
 
     def _groups_of(self, sps: Sps, pps: Pps) -> _Groups:
+        if self._groups and pps is self._groups_pps:
+            return self._groups
+        self._groups_pps = pps
         source = group_map(sps, pps)
         if self._groups is None or self._groups.source != source:
             of_address = np.frombuffer(source, np.uint8).astype(np.int32)

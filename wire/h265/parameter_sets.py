@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable
 from typing import Self
 
 from wire.bits import BitReader
+from wire.copying import shallow_copy
 from wire.errors import InputError, UnsupportedError
 from wire.h265 import nal
 from wire.h265.pps import MAX_PPS_BYTES, MAX_PPS_ID, Pps, parse_pps
@@ -33,7 +33,7 @@ class ParameterSets:
             self.add(each)
 
     def copy(self) -> Self:
-        twin = copy.copy(self)
+        twin = shallow_copy(self)
         twin.vps = dict(self.vps)
         twin.sps = dict(self.sps)
         twin.pps = dict(self.pps)

@@ -12,6 +12,7 @@ from receiver.codecs.codec import ABSENT, Format, Header, Prediction
 from receiver.codecs.coded import CodedPicture, Loss
 from receiver.codecs.h264.formats import format_of
 from receiver.codecs.h264.refreshes import Refreshes, recovery_frames
+from wire.copying import shallow_copy
 from wire.errors import InputError
 from wire.h264 import dpb
 from wire.h264.parameter_sets import ParameterSets
@@ -39,7 +40,7 @@ class HeaderReader:
         self._read: tuple[CodedPicture, SliceHeader, Header] | None = None
 
     def copy(self) -> Self:
-        twin = copy.copy(self)
+        twin = shallow_copy(self)
         twin._order = copy.copy(self._order)
         return twin
 

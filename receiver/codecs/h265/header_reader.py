@@ -11,6 +11,7 @@ from receiver.codecs.codec import ABSENT, Format, Header, Prediction, ReferenceS
 from receiver.codecs.coded import CodedPicture, Loss
 from receiver.codecs.h265.formats import format_of
 from receiver.codecs.h265.refreshes import MAX_REFRESHES, Refresh, covering, refresh_length
+from wire.copying import shallow_copy
 from wire.errors import InputError
 from wire.h265 import nal
 from wire.h265.parameter_sets import ParameterSets
@@ -40,7 +41,7 @@ class HeaderReader:
         self._read: _Read | None = None
 
     def copy(self) -> Self:
-        twin = copy.copy(self)
+        twin = shallow_copy(self)
         twin._order = copy.copy(self._order)
         return twin
 

@@ -8,21 +8,20 @@ to hand a live picture on without waiting for the next.
 from __future__ import annotations
 
 import copy
-from collections import deque
 from collections.abc import Iterable
 from dataclasses import replace
 
 from receiver.codecs.coded import CodedPicture, CodedSlice, Span, Unit
+from receiver.codecs.nal.awaiting_sets import AwaitingSets
 from receiver.codecs.nal.preamble import Preamble
 from receiver.codecs.nal.syntax import NalSyntax, Role, SliceIdentity
 from receiver.packets.packet import Packet
 from wire import rtp
+from wire.copying import shallow_copy
 
 MAX_PICTURE_BYTES = 32 << 20
 MAX_PICTURE_SLICES = 65_536  # above one for each macroblock of a 4K picture
 MAX_DAMAGED_SLICES = 512  # in a picture; each costs the worker a search for its header
-MAX_EARLY_BYTES, MAX_EARLY_UNITS = 16 << 20, 16_384  # kept until their parameter sets come
-MAX_EARLY_LIVE_SECONDS = 0.2
 HEADER_BYTES = 24  # damage further in cannot touch what identifies a slice
 _AGREEMENTS = 2  # so many pictures in a row, and markers are believed
 _PROBATION = 300  # pictures for which a wrong marker or timestamp is held against the sender
@@ -51,8 +50,7 @@ class Assembler:
         self._preamble = Preamble()
         self._described: tuple[bytes, ...] = ()
         self._described_in_force: frozenset[bytes] = frozenset()  # just after they were given
-        self._early: deque[Unit] = deque()
-        self._early_bytes = 0
+        self._early = AwaitingSets(is_live=eager)
         self._done: list[CodedPicture] = []
         self._forget_habits()
 
@@ -63,12 +61,12 @@ class Assembler:
 
     def copy(self) -> Assembler:
         """Between a `take` and the next `push`."""
-        twin = copy.copy(self)
+        twin = shallow_copy(self)
         twin.sets = self.sets.copy()
-        twin._picture = self._picture and replace(self._picture, slices=list(self._picture.slices))
+        twin._picture = self._picture and self._picture.copy()
         twin._starts = dict(self._starts)
         twin._preamble = copy.copy(self._preamble)
-        twin._early = deque(map(copy.copy, self._early))
+        twin._early = self._early.copy()
         twin._done = []
         return twin
 
@@ -346,23 +344,14 @@ class Assembler:
         starts_keyframe = is_first and self._syntax.is_keyframe(unit.data)
         if self._identity is None and (self._early or starts_keyframe):
             restarts = unit.restarts or (self._restarts and not self._early)  # an earlier unit may have told of it
-            self._early.append(replace(unit, damaged_packets=0, restarts=restarts))
-            self._early_bytes += len(unit.data)
+            self._early.add(replace(unit, damaged_packets=0, restarts=restarts))
             self._lost = 0
-            stale = self._eager and unit.arrival - self._early[0].arrival > MAX_EARLY_LIVE_SECONDS
-            if stale or self._early_bytes > MAX_EARLY_BYTES or len(self._early) > MAX_EARLY_UNITS:
-                self._take_early()
         else:
             self._note_gap(1)
-
-    def _take_early(self) -> deque[Unit]:
-        early, self._early = self._early, deque()
-        self._early_bytes = 0
-        return early
 
     def _replay_early(self) -> None:
         lost, self._lost = self._lost, 0
         self._restarts = False
-        for unit in self._take_early():
+        for unit in self._early.take():
             self.push(unit)
         self._lost += lost

@@ -15,6 +15,7 @@ from receiver.codecs.coded import Span, Unit
 from receiver.codecs.nal.syntax import FORBIDDEN_BIT, FU_END, FU_START, NalSyntax
 from receiver.packets.packet import Packet
 from wire.annex_b import START_CODE
+from wire.copying import shallow_copy
 from wire.datagram import SUM_MODULUS, word_sum
 
 MAX_NAL_BYTES = 32 << 20  # an uncompressed 4K picture has 12 MB
@@ -74,8 +75,8 @@ class Depacketizer:
         self._sends_start_codes = False
 
     def copy(self) -> Depacketizer:
-        twin = copy.copy(self)
-        twin._open = copy.copy(self._open)
+        twin = shallow_copy(self)
+        twin._open = self._open and copy.copy(self._open)
         twin._fragments = bytearray(self._fragments)
         twin._units = []
         return twin

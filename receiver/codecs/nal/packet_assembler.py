@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable
 from typing import Self
 
@@ -11,6 +10,7 @@ from receiver.codecs.nal.assembler import Assembler
 from receiver.codecs.nal.depacketizer import Depacketizer
 from receiver.codecs.nal.syntax import NalSyntax
 from receiver.packets.packet import Packet
+from wire.copying import shallow_copy
 
 
 class PacketAssembler:
@@ -22,7 +22,7 @@ class PacketAssembler:
         self._assembler = Assembler(syntax, eager=is_live)
 
     def copy(self) -> Self:
-        twin = copy.copy(self)
+        twin = shallow_copy(self)
         twin._depacketizer = self._depacketizer.copy()
         twin._assembler = self._assembler.copy()
         return twin

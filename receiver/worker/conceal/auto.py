@@ -68,8 +68,8 @@ class Auto:
         self._gather_motion(scene)
         shares = self._fill_whole_picture(scene) if (scene.holds == EMPTY).all() else self.fill(scene)
         chosen = np.argmax(shares[hole.ravel()] @ _SOURCES, axis=1)
-        kept = (chosen == MacroblockSource.DECODER_GUESS) & (scene.holds[hole] == DOUBTFUL)
-        sources[hole] = np.where(kept, MacroblockSource.DAMAGED, chosen)
+        kept = (chosen == MacroblockSource.DECODER_GUESS.value) & (scene.holds[hole] == DOUBTFUL)
+        sources[hole] = np.where(kept, MacroblockSource.DAMAGED.value, chosen)
 
     def _fill_whole_picture(self, scene: Scene) -> Floats:
         shares = self.fill(scene)
@@ -93,7 +93,7 @@ class Auto:
     def scene(self, flawed: ConcealmentInput) -> Scene:
         picture, sources, time = flawed.picture, flawed.sources, flawed.time
         holds = np.zeros_like(sources)
-        holds[sources == MacroblockSource.DAMAGED] = DOUBTFUL
+        holds[sources == MacroblockSource.DAMAGED.value] = DOUBTFUL
         holds[sources == MISSING] = GUESSED if flawed.is_guessed else EMPTY
         past = self._history.past(time)
         nothing = _nothing(picture.height, picture.width)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from receiver.worker.conceal.arrays import SIDE_ACROSS, SIDE_DOWN, Bytes, Floats, IntList, IntsBySide, Motion, Picture
-from receiver.worker.conceal.lanes import distance, fill, load, total
+from receiver.worker.conceal.lanes import distance, fill, load, pixel, total
 from receiver.worker.conceal.matching import whole_pixel_match
 from receiver.worker.conceal.scene import DOUBTFUL, KNOWN
 from receiver.worker.conceal.sdmcb import block_difference, side_mcb
@@ -21,13 +19,15 @@ MEASURES = 30
 @routine
 def _steps(plane: Bytes, size: int, row: int, column: int, side: int) -> tuple[float, float]:
     """The mean step across one side, and the mean of those just inside and just outside it."""
-    down, right, across, beside = SIDE_DOWN[side], SIDE_ACROSS[side], 0.0, 0.0
-    for at in range(size):
-        y = size * row + (at if right else (size - 1) * (down > 0))
-        x = size * column + (at if down else (size - 1) * (right > 0))
-        inside, outside = np.float32(plane[y, x]), np.float32(plane[y + down, x + right])
-        across += float(abs(inside - outside))
-        beside += abs(inside - plane[y - down, x - right]) + abs(outside - plane[y + 2 * down, x + 2 * right])
+    down, right = SIDE_DOWN[side], SIDE_ACROSS[side]
+    y, x = size * row + (size - 1) * (down > 0), size * column + (size - 1) * (right > 0)
+    across = beside = 0
+    for _ in range(size):
+        inside, outside = pixel(plane, y, x), pixel(plane, y + down, x + right)
+        across += abs(inside - outside)
+        beside += abs(inside - pixel(plane, y - down, x - right))
+        beside += abs(outside - pixel(plane, y + 2 * down, x + 2 * right))
+        y, x = y + abs(right), x + abs(down)
     return across / size, beside / (2 * size)
 
 
@@ -42,10 +42,10 @@ def _texture(luma: Bytes, y: int, x: int) -> tuple[float, float]:
 
 @routine
 def _chroma_mismatch(plane: Bytes, past: Bytes, y: int, x: int, v: int, u: int) -> tuple[float, float]:
-    absolute = signed = 0.0
+    absolute = signed = 0
     for row in range(y, y + 8):
         for column in range(x + (row & 1), x + 8, 2):
-            difference = np.float32(plane[row, column]) - past[row + v, column + u]
+            difference = pixel(plane, row, column) - pixel(past, row + v, column + u)
             absolute, signed = absolute + abs(difference), signed + difference
     return absolute / 32, abs(signed) / 32
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from receiver.worker.conceal.arrays import SIDE_ACROSS, SIDE_DOWN, Bytes, Floats, Motion
 from receiver.worker.conceal.lanes import load, store, total
-from receiver.worker.conceal.sampling import BLURRED, SHARP, add_chroma, add_luma
-from receiver.worker.conceal.scene import EMPTY, KNOWN, MARGIN, Scene, Work
+from receiver.worker.conceal.sampling import ALL_ROWS, BLURRED, SHARP, Rows, add_chroma, add_luma
+from receiver.worker.conceal.scene import EMPTY, KNOWN, MARGIN, Scene, Work, has_hole
 from wire.jit import inlined, routine
 
 STILL = 0  # slice copy
@@ -35,7 +35,7 @@ def measure_reach(scene: Scene, work: Work) -> None:
         backwards = side in (1, 2)
         for each_row in range(rows):
             row = rows - 1 - each_row if backwards else each_row
-            for each_column in range(columns):
+            for each_column in range(columns if has_hole(scene.holds, row >> 1) else 0):
                 column = columns - 1 - each_column if backwards else each_column
                 if scene.holds[row >> 1, column >> 1] == KNOWN:
                     continue
@@ -137,9 +137,9 @@ def first_alike(table: Floats, candidate: int) -> int:
     return candidate
 
 
-@routine
+@inlined
 def add_moved(
-    scene: Scene, work: Work, row: int, column: int, candidate: int, kind: int, gain: float, chroma: bool
+    scene: Scene, work: Work, row: int, column: int, candidate: int, kind: int, gain: float, rows: Rows, chroma: bool
 ) -> None:
     y, x = 4 * (8 * row - MARGIN), 4 * (8 * column - MARGIN)
     down, across = work.candidates[DOWN, candidate], work.candidates[ACROSS, candidate]
@@ -150,7 +150,7 @@ def add_moved(
         elif direction:
             source, scale, share = scene.future, scene.future_scale, scene.future_share
         top, left = y + round(scale * down), x + round(scale * across)
-        add_luma(source, top, left, kind, gain * share, work.scratch, work.window)
+        add_luma(source, top, left, kind, gain * share, work.scratch, work.window, rows)
         if chroma:
             add_chroma(source, top, left, gain * share, work.scratch, work.window)
 
@@ -180,10 +180,15 @@ def _add_interpolated(plane: Bytes, size: int, work: Work, row: int, column: int
 
 
 @inlined
+def filter_of(candidate: int) -> int:
+    return BLURRED if candidate == SOFT else SHARP
+
+
+@inlined
 def add_candidate(scene: Scene, work: Work, row: int, column: int, candidate: int, gain: float, chroma: bool) -> None:
     """Adds `gain` times the candidate's prediction of the block and its margin to `work.window`."""
     if candidate != SPATIAL:
-        add_moved(scene, work, row, column, candidate, BLURRED if candidate == SOFT else SHARP, gain, chroma)
+        add_moved(scene, work, row, column, candidate, filter_of(candidate), gain, ALL_ROWS, chroma)
         return
     _add_interpolated(scene.picture.luma, 8, work, row, column, gain, 0)
     if chroma:

@@ -16,12 +16,12 @@ from receiver.worker.conceal.candidates import (
     DOWN,
     SOFT,
     SPATIAL,
-    add_candidate,
     add_moved,
+    filter_of,
     first_alike,
 )
-from receiver.worker.conceal.lanes import LANES, distance, fill, load, store, total
-from receiver.worker.conceal.sampling import SHARP, clear
+from receiver.worker.conceal.lanes import LANES, distance, fill, load, pixel, store, total
+from receiver.worker.conceal.sampling import SHARP, Rows, clear
 from receiver.worker.conceal.scene import DOUBTFUL, KNOWN, MARGIN, Scene, Work
 from wire.jit import inlined
 
@@ -48,20 +48,24 @@ def touches_known(work: Work, row: int, column: int) -> bool:
 
 
 @inlined
-def _mask_known(scene: Scene, work: Work, row: int, column: int) -> float:
-    """Marks the known pixels of the block's window, and counts them."""
+def _mask_known(scene: Scene, work: Work, row: int, column: int) -> tuple[float, Rows]:
+    """Marks the known pixels of the block's window. Returns how many, and the rows that hold them."""
     rows, columns = scene.now.origins.shape
-    count = 0.0
-    for y in range(16):
-        block_row, lanes = row - 1 + (y + MARGIN) // 8, fill(0)
+    count, first, end = 0.0, 16, 0
+    for down in range(3):
+        block_row, lanes = row - 1 + down, fill(0)
         for index in range(3):
             block_column = column - 1 + index
             inside = 0 <= block_row < rows and 0 <= block_column < columns
             if inside and scene.holds[block_row >> 1, block_column >> 1] == KNOWN:
                 lanes = lanes + load(_LANES_OF, index, 0)
-        store(work.mask, y, 0, lanes)
-        count += total(lanes)
-    return count
+        top, bottom = max(8 * down - MARGIN, 0), min(8 * down + 8 - MARGIN, 16)
+        for y in range(top, bottom):
+            store(work.mask, y, 0, lanes)
+        if total(lanes):
+            count += total(lanes) * (bottom - top)
+            first, end = min(first, top), bottom
+    return count, (first, end)
 
 
 @inlined
@@ -85,20 +89,22 @@ def try_at_edge(scene: Scene, work: Work, row: int, column: int) -> None:
     """Fills the block's row of `work.errors`; a candidate that it lacks gets the mean of the others."""
     table, errors, window = work.candidates, work.errors, work.window
     block = row * scene.now.origins.shape[1] + column
+    count, rows = _mask_known(scene, work, row, column)
     clear(window, 16)
-    add_candidate(scene, work, row, column, DECODED, 1.0, False)
-    for y in range(16):
+    add_moved(scene, work, row, column, DECODED, SHARP, 1.0, rows, False)
+    for y in range(rows[0], rows[1]):
         store(window, 16 + y, 0, load(window, y, 0))
-    count, summed, tried = _mask_known(scene, work, row, column), 0.0, 0
+    summed, tried = 0.0, 0
     for candidate in range(DECODED):
         if not table[AVAILABLE, candidate]:
             continue
         alike = first_alike(table, candidate)
         if alike == candidate:
-            clear(window, 16)
-            add_candidate(scene, work, row, column, candidate, 1.0, False)
+            for y in range(rows[0], rows[1]):
+                store(window, y, 0, 0)
+            add_moved(scene, work, row, column, candidate, filter_of(candidate), 1.0, rows, False)
             sums = fill(0)
-            for y in range(16):
+            for y in range(rows[0], rows[1]):
                 sums = sums + distance(load(window, y, 0), load(window, 16 + y, 0)) * load(work.mask, y, 0)
             errors[block, candidate] = total(sums) / count
         errors[block, candidate] = errors[block, alike]
@@ -155,13 +161,13 @@ def _describe_pixels(scene: Scene, work: Work, row: int, column: int) -> None:
     window, features, inner = work.window, work.features, load(_LANES_OF, 1, 0)
     clear(window, 16)
     if scene.has_past:
-        add_moved(scene, work, row, column, SOFT, SHARP, 1.0, False)
+        add_moved(scene, work, row, column, SOFT, SHARP, 1.0, (MARGIN - 1, MARGIN + 9), False)
     vertical, horizontal, apart, luma = fill(0), 0.0, 0.0, scene.picture.luma
     for y in range(8):
         vertical = vertical + distance(load(window, MARGIN + y + 1, 0), load(window, MARGIN + y - 1, 0)) * inner
         for x in range(y & 1, 8, 2):
             horizontal += abs(window[MARGIN + y, MARGIN + x + 1] - window[MARGIN + y, MARGIN + x - 1])
-            apart += abs(window[MARGIN + y, MARGIN + x] - luma[8 * row + y, 8 * column + x])
+            apart += abs(window[MARGIN + y, MARGIN + x] - np.float32(pixel(luma, 8 * row + y, 8 * column + x)))
     apart *= work.candidates[AVAILABLE, DECODED] / 32
     features[0, _SCALARS + 10] = squash(total(vertical) / 64, 8.0)
     features[0, _SCALARS + 11] = squash(horizontal / 32, 8.0)

@@ -24,7 +24,7 @@ from receiver.worker.conceal.clues import describe, touches_known, try_at_edge
 from receiver.worker.conceal.lanes import LANES, Lanes, greater, lesser, load, store, total
 from receiver.worker.conceal.network import Network, evaluate
 from receiver.worker.conceal.sampling import clear
-from receiver.worker.conceal.scene import KNOWN, Canvas, Scene, Work
+from receiver.worker.conceal.scene import KNOWN, Canvas, Scene, Work, has_hole
 from wire.jit import inlined, kernel, routine
 
 # As a share of the best candidate's weight: one with less is not worth computing.
@@ -38,6 +38,7 @@ def _bell(size: int) -> Floats:
 
 
 LUMA_BELL, _CHROMA_BELL = _bell(16), _bell(8)
+_FIRST_LANES = np.tri(LANES, k=-1, dtype=np.float32)  # row n has n ones
 
 
 @routine
@@ -45,7 +46,7 @@ def try_edges(scene: Scene, work: Work) -> None:
     measure_reach(scene, work)
     rows, columns, _ = work.reach.shape
     for row in range(rows):
-        for column in range(columns):
+        for column in range(columns if has_hole(scene.holds, row >> 1) else 0):
             if scene.holds[row >> 1, column >> 1] == KNOWN or not touches_known(work, row, column):
                 continue
             if scene.is_large and column & 1 and work.reach[row, column, 1] != 1:
@@ -114,6 +115,7 @@ def _mend_seam(
     down, right, margin, missed, mean = SIDE_DOWN[side], SIDE_ACROSS[side], size // 2, work.mask, 0.0
     top = size * row + (size if down > 0 else down)
     left = size * column + (size if right > 0 else right)
+    store(missed, 0, 0, 0)
     for at in range(size):
         y, x = top + at * abs(right), left + at * abs(down)
         weight = weights[y + margin, x + margin]
@@ -127,10 +129,12 @@ def _mend_seam(
         )
     for depth in range(2 * size):  # a hole is at least a macroblock deep
         own, common = work.seam[0, depth * 8 // size] / share, work.seam[1, depth * 8 // size] * mean / share
-        for at in range(size):
-            y = top + margin + at * abs(right) - (depth + 1) * down
-            x = left + margin + at * abs(down) - (depth + 1) * right
-            sums[y, x] += (own * missed[0, at] + common) * weights[y, x]
+        y, x = top + margin - (depth + 1) * down, left + margin - (depth + 1) * right
+        if down:
+            along = load(missed, 0, 0) * own + load(_FIRST_LANES, size, 0) * common
+            _add(sums, y, x, along * load(weights, y, x))
+        for at in range(0 if down else size):
+            sums[y + at, x] += (own * missed[0, at] + common) * weights[y + at, x]
 
 
 @routine
@@ -168,7 +172,7 @@ def _finish(scene: Scene, work: Work, canvas: Canvas) -> None:
         (picture.cr, canvas.cr, canvas.chroma_weight, 4),
     ):
         for row in range(2 * rows):
-            for column in range(2 * columns):
+            for column in range(2 * columns if has_hole(scene.holds, row >> 1) else 0):
                 for side in range(4 if scene.holds[row >> 1, column >> 1] != KNOWN else 0):
                     if work.reach[row, column, side] == 1:
                         _mend_seam(plane, sums, weights, size, work, row, column, side)
@@ -206,7 +210,7 @@ def fuse(scene: Scene, work: Work, canvas: Canvas, network: Network, shares: Flo
     try_edges(scene, work)
     table = work.candidates
     for row in range(work.reach.shape[0]):
-        for column in range(work.reach.shape[1]):
+        for column in range(work.reach.shape[1] if has_hole(scene.holds, row >> 1) else 0):
             if scene.holds[row >> 1, column >> 1] == KNOWN or _is_covered(scene, work, row, column):
                 continue
             propose(scene, work, row, column)

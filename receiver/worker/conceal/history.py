@@ -100,8 +100,11 @@ class History:
         return picture.lighting if is_steady else None
 
     def past(self, time: int) -> Remembered | None:
-        earlier = (each for each in reversed(self._pictures) if each.time < time)
-        return max(earlier, key=lambda each: each.time, default=self._pictures[-1] if self._pictures else None)
+        nearest = None
+        for each in self._pictures:
+            if each.time < time and (nearest is None or each.time >= nearest.time):
+                nearest = each
+        return nearest or (self._pictures[-1] if self._pictures else None)
 
     def future(self, time: int) -> Remembered | None:
         return min((each for each in self._pictures if each.time > time), key=lambda each: each.time, default=None)

@@ -79,14 +79,18 @@ _define(lesser, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a
 _define(distance, lambda builder, a, b: _call(builder, "llvm.fabs.v16f32", _FLOATS, builder.fsub(a, b)))
 
 
-def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+def _first(context: Any, builder: Any, kinds: Any, values: Any, count: int) -> Any:
     array = context.make_array(kinds[0])(context, builder, values[0])
     row, column = (context.cast(builder, values[at], kinds[at], types.intp) for at in (1, 2))
     if BOUNDS_CHECKED:
         height, width = cgutils.unpack_tuple(builder, array.shape)
-        for index, size in ((row, height), (column, width), (builder.add(column, column.type(LANES - 1)), width)):
+        for index, size in ((row, height), (column, width), (builder.add(column, column.type(count - 1)), width)):
             cgutils.do_boundscheck(context, builder, index, size)
-    first = cgutils.get_item_pointer(context, builder, kinds[0], array, [row, column])
+    return cgutils.get_item_pointer(context, builder, kinds[0], array, [row, column])
+
+
+def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
+    first = _first(context, builder, kinds, values, LANES)
     return builder.bitcast(first, ir.VectorType(context.get_data_type(kinds[0].dtype), LANES).as_pointer())
 
 
@@ -112,6 +116,14 @@ def _store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
     return (types.void(array, row, column, value), emit) if fits else None
 
 
+def _pixel(_: Any, array: Any, row: Any, column: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.zext(builder.load(_first(context, builder, signature.args, values, 1)), ir.IntType(64))
+
+    fits = array.ndim == 2 and array.layout == "C" and array.dtype == types.uint8
+    return (types.int64(array, row, column), emit) if fits else None
+
+
 def _fill(_: Any, value: Any) -> Any:
     return _LANES(value), lambda context, builder, signature, values: _spread(context, builder, value, values[0])
 
@@ -125,5 +137,6 @@ def _total(_: Any, lanes: Any) -> Any:
 
 load: Callable[[Any, int, int], Any] = intrinsic(_load)  # array[row, column : column + 16]
 store: Callable[[Any, int, int, Any], None] = intrinsic(_store)  # into uint8, it truncates, and needs 0 to 255
+pixel: Callable[[Any, int, int], int] = intrinsic(_pixel)  # one, signed, with no test for a negative index
 fill: Callable[[float], Any] = intrinsic(_fill)
 total: Callable[[Any], float] = intrinsic(_total)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from receiver.worker.conceal.arrays import SIDE_ACROSS, SIDE_DOWN, Bytes, Floats, Motion, Picture
-from receiver.worker.conceal.lanes import distance, fill, load, total
+from receiver.worker.conceal.lanes import distance, fill, load, pixel, total
 from receiver.worker.conceal.regions import Region
 from wire.jit import inlined, kernel, routine
 
@@ -19,6 +19,9 @@ MAX_SAMPLES = 96  # macroblocks
 _LEAST_SAMPLES = 3
 _LEAST_SHIFT = 0.5  # levels, in the median macroblock
 _MOST_UNEXPLAINED = 0.6  # of that shift, once the curve is applied
+_PROBES, _PROBE_TRIES = 11, 48  # macroblocks
+_SCATTER = 0.7549, 0.5698  # steps down and across that cover a picture evenly: the plastic number's inverse powers
+_MOST_NOISE = 1.5  # levels; a typical shift beyond this, even in both directions, may be a change of contrast
 _MAX_STEPS = 16
 _BANDS = 16  # of luma levels, each of which gives a point of the curve
 _PRIOR_WEIGHT = 0.01  # of all the evidence; a band with less than this keeps to a plain gain
@@ -33,8 +36,18 @@ class Lighting(NamedTuple):
     shift: float  # of luma, on average
 
     def applied(self, picture: Picture) -> Picture:
-        luma, cb, cr = (table.take(plane) for table, plane in zip(self.tables, picture[:3], strict=True))
+        luma, cb, cr = planes = [np.empty_like(plane) for plane in picture[:3]]
+        for table, plane, result in zip(self.tables, picture[:3], planes, strict=True):
+            _look_up(table.reshape(1, -1), plane, result)
         return Picture(luma, cb, cr, picture.height, picture.width)
+
+
+@kernel
+def _look_up(table: Bytes, plane: Bytes, result: Bytes) -> None:
+    """numpy's `take` would first widen every pixel to an index."""
+    for row in range(plane.shape[0]):
+        for column in range(plane.shape[1]):
+            result[row, column] = pixel(table, 0, pixel(plane, row, column))
 
 
 @inlined
@@ -42,7 +55,7 @@ def _sum(plane: Bytes, y: int, x: int, size: int) -> float:
     summed = 0
     for row in range(y, y + size):
         for column in range(x, x + size):
-            summed += plane[row, column]
+            summed += pixel(plane, row, column)
     return 1.0 * summed
 
 
@@ -68,7 +81,7 @@ def _mismatch(picture: Picture, past: Picture, y: int, x: int, v: int, u: int) -
     return total(sums) / 128
 
 
-@inlined
+@routine
 def _search(picture: Picture, past: Picture, y: int, x: int, motion: Motion, hints: Motion) -> tuple[int, int, float]:
     """Flat blocks match anywhere, and there the level may differ, so a move must pay well."""
     v, u, least = 0, 0, 0.8 * _mismatch(picture, past, y, x, 0, 0) - 0.1
@@ -132,6 +145,29 @@ def sample(
     return count
 
 
+@kernel
+def probe(picture: Picture, past: Picture, known: Bytes, motion: Motion, hints: Motion, shifts: Floats) -> int:
+    """How much brighter a few scattered macroblocks have become. Fills the one row of `shifts`; returns how many."""
+    rows, columns = known.shape
+    count = 0
+    for step in range(_PROBE_TRIES):
+        row, column = int((0.5 + step * _SCATTER[0]) % 1 * rows), int((0.5 + step * _SCATTER[1]) % 1 * columns)
+        y, x = 16 * row, 16 * column
+        if count < shifts.shape[1] and known[row, column] and not _is_clipped(picture, past, y, x):
+            v, u, _ = _search(picture, past, y, x, motion, hints)
+            shifts[0, count] = (_sum(picture.luma, y, x, 16) - _sum(past.luma, y + v, x + u, 16)) / 256
+            count += 1
+    return count
+
+
+def _is_plainly_steady(picture: Picture, past: Picture, known: Bytes, motion: Motion, hints: Motion) -> bool:
+    """The usual case, for a tenth of the work."""
+    if probe(picture, past, known, motion, hints, _SHIFTS) < _PROBES:
+        return False
+    shifts = sorted(_SHIFTS[0].tolist())
+    return bool(abs(shifts[_PROBES // 2]) < _LEAST_SHIFT and sorted(map(abs, shifts))[_PROBES // 2] < _MOST_NOISE)
+
+
 def _typical(differences: Floats) -> float:
     return float(np.sort(np.abs(differences))[len(differences) // 2])
 
@@ -157,11 +193,15 @@ def _chroma_curve(before: Floats, now: Floats, weights: Floats) -> Floats:
 
 
 _SAMPLES, _BAND_SUMS = np.zeros((MAX_SAMPLES, 7), np.float32), np.zeros((_BANDS, 3), np.float32)
+_SHIFTS = np.zeros((1, _PROBES), np.float32)
 
 
 def change(picture: Picture, past: Picture, known: Region, motion: Motion, hints: Motion) -> Lighting | None:
     """From the `known` macroblocks. None unless one curve explains most of how their levels have moved."""
-    samples = _SAMPLES[: sample(picture, past, known.view(np.uint8), motion, hints, _SAMPLES, _BAND_SUMS)]
+    known = known.view(np.uint8)
+    if _is_plainly_steady(picture, past, known, motion, hints):
+        return None
+    samples = _SAMPLES[: sample(picture, past, known, motion, hints, _SAMPLES, _BAND_SUMS)]
     if len(samples) < _LEAST_SAMPLES:
         return None
     before, now = samples[:, _BEFORE], samples[:, _NOW]

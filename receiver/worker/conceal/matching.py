@@ -12,7 +12,7 @@ from receiver.worker.conceal.arrays import (
     Picture,
 )
 from receiver.worker.conceal.lanes import distance, fill, load, total
-from receiver.worker.conceal.sampling import SHARP, Scratch, add_luma, clear, new_scratch
+from receiver.worker.conceal.sampling import ALL_ROWS, SHARP, Scratch, add_luma, clear, new_scratch
 from receiver.worker.conceal.sdmcb import block_difference
 from wire.jit import inlined, kernel, routine
 
@@ -68,7 +68,7 @@ def _fine_cost(
     picture: Picture, past: Picture, y: int, x: int, v: int, u: int, scratch: Scratch, window: Floats
 ) -> float:
     clear(window, 16)
-    add_luma(past, 4 * y + v, 4 * x + u, SHARP, 1.0, scratch, window)
+    add_luma(past, 4 * y + v, 4 * x + u, SHARP, 1.0, scratch, window, ALL_ROWS)
     sums = fill(0)
     for row in range(16):
         sums = sums + distance(load(window, row, 0), load(picture.luma, y + row, x))

@@ -7,6 +7,8 @@ first from a macroblock on, plus its second, is the log-odds that damage begins 
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from receiver.worker.conceal import blockiness, sdmcb
@@ -29,11 +31,14 @@ def features(scene: Scene, stretch: Stretch) -> Floats:
     pixels = np.zeros((count, blockiness.MEASURES), np.float32)
     sides = np.zeros((*scene.holds.shape, 4), np.int32)
     blockiness.measure(scene.picture, scene.past, scene.holds, scene.now, scene.before, addresses, pixels, sides)
+    columns = scene.holds.shape[1]
+    top, bottom = int(addresses[0]) // columns, int(addresses[-1]) // columns
+    charged = sdmcb.distribute(sides[top : bottom + 1], _SDMCB_THRESHOLD).ravel()[addresses - top * columns]
     place = np.arange(count, dtype=np.float32)
     so_far = np.maximum(np.array([*pixels.T[_RUNNING], stretch.bits], np.float32), 0)
     sizes = np.array(
         [
-            sdmcb.distribute(sides, _SDMCB_THRESHOLD).ravel()[addresses] / 16,
+            charged / 16,
             *np.cumsum(so_far, axis=1) / (place + 1),  # means of the slice so far
             stretch.bits,
             stretch.exposed_bits,
@@ -47,8 +52,8 @@ def features(scene: Scene, stretch: Stretch) -> Floats:
         np.float32,
     )
     table = np.zeros((count + 1, FEATURES), np.float32)
-    table[:count, : blockiness.MEASURES] = np.log1p(pixels) / 2
-    table[:count, _SIZES] = np.log1p(np.maximum(sizes.T, 0)) / 3
+    table[:count, : blockiness.MEASURES] = np.log(pixels + 1) / 2
+    table[:count, _SIZES] = (np.log(np.maximum(sizes, 0) + 1) / 3).T
     table[:count, _FLAGS] = np.array([*stretch.modes, stretch.has_chroma_residual]).T
     table[count, -1] = 1
     table[:, -9:-1] = (
@@ -59,7 +64,7 @@ def features(scene: Scene, stretch: Stretch) -> Floats:
         stretch.fails_only_at_end,
         scene.has_past,
         stretch.slice_qp / 30,
-        np.log1p(count) / 3,
+        math.log1p(count) / 3,
     )
     return table
 

@@ -7,7 +7,7 @@ import numpy as np
 from receiver.worker.conceal import sdmcb
 from receiver.worker.conceal.arrays import INVENTED, Bytes, Floats, Ints, Motion, Picture
 from receiver.worker.conceal.regions import Region, copy_region, differing, grown
-from receiver.worker.conceal.sampling import SHARP, Scratch, add_chroma, add_luma, clear, new_scratch
+from receiver.worker.conceal.sampling import ALL_ROWS, SHARP, Scratch, add_chroma, add_luma, clear, new_scratch
 from wire.jit import inlined, kernel
 
 
@@ -30,7 +30,7 @@ def _move(
             down = round(before.vectors[row, column, 1]) * (before.origins[row, column] > 0)
             now.vectors[row, column, 0], now.vectors[row, column, 1], now.origins[row, column] = across, down, INVENTED
             clear(window, 32)
-            add_luma(past, 32 * row + down, 32 * column + across, SHARP, 1.0, scratch, window)
+            add_luma(past, 32 * row + down, 32 * column + across, SHARP, 1.0, scratch, window, ALL_ROWS)
             add_chroma(past, 32 * row + down, 32 * column + across, 1.0, scratch, window)
             _put(picture.luma, 8 * row, 8 * column, 8, window, 0)
             _put(picture.cb, 4 * row, 4 * column, 4, window, 16)

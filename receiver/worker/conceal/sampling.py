@@ -11,6 +11,8 @@ from receiver.worker.conceal.lanes import fill, load, store
 from wire.jit import inlined, routine
 
 SHARP, BLURRED = 0, 4  # the first of four rows of `_TAPS`, one for each quarter pixel
+Rows = tuple[int, int]  # the first, and the one after the last
+ALL_ROWS = 0, 16
 _BLUR_SIGMA = 2.2
 _PATCH = 21  # a window and the reach of six taps
 
@@ -54,18 +56,21 @@ def _area(
 
 
 @routine
-def add_luma(picture: Picture, y: int, x: int, kind: int, gain: float, scratch: Scratch, window: Floats) -> None:
-    """Adds `gain` times the window whose corner is at (y, x), in quarter pixels."""
+def add_luma(
+    picture: Picture, y: int, x: int, kind: int, gain: float, scratch: Scratch, window: Floats, rows: Rows
+) -> None:
+    """Adds `gain` times those rows of the window whose corner is at (y, x), in quarter pixels."""
+    first, end = rows
     top, left, filtered = (y >> 2) - 2, (x >> 2) - 2, scratch.filtered
     plane, top, left = _area(picture.luma, picture.height, picture.width, top, left, _PATCH, scratch.patch)
     across, down = kind + (x & 3), kind + (y & 3)
-    for row in range(_PATCH if down else 18):
+    for row in range(first if down else first + 2, end + 5 if down else end + 2):
         sums = load(plane, top + row, left + 2) * _TAPS[across, 2]
         if across:
             for tap in (0, 1, 3, 4, 5):
                 sums = sums + load(plane, top + row, left + tap) * _TAPS[across, tap]
         store(filtered, row, 0, sums)
-    for row in range(16):
+    for row in range(first, end):
         sums = load(filtered, row + 2, 0) * _TAPS[down, 2]
         if down:
             for tap in (0, 1, 3, 4, 5):

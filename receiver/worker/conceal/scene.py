@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from receiver.worker.conceal.arrays import Bytes, Floats, IntsBySide, Motion, Picture
-from receiver.worker.conceal.lanes import LANES
+from receiver.worker.conceal.lanes import LANES, pixel
 from receiver.worker.conceal.sampling import Scratch, new_scratch
+from wire.jit import routine
 
 # What a macroblock holds.
 KNOWN, DOUBTFUL, GUESSED, EMPTY = range(4)  # the truth; damaged content; libavcodec's guess; nothing
@@ -58,6 +59,15 @@ class Canvas(NamedTuple):
     cr: Floats
     luma_weight: Floats
     chroma_weight: Floats
+
+
+@routine
+def has_hole(holds: Bytes, row: int) -> bool:
+    """In that row of macroblocks. Most rows have none."""
+    held = 0
+    for column in range(holds.shape[1]):
+        held |= pixel(holds, row, column)
+    return held != KNOWN
 
 
 def _floats(rows: int, columns: int) -> Floats:

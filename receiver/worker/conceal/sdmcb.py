@@ -7,7 +7,7 @@ import functools
 import numpy as np
 
 from receiver.worker.conceal.arrays import SIDE_ACROSS, SIDE_DOWN, Bytes, IntList, Ints, IntsBySide
-from receiver.worker.conceal.lanes import distance, fill, load, total
+from receiver.worker.conceal.lanes import distance, fill, load, pixel, total
 from wire.jit import inlined, kernel, routine
 
 SEARCH_RANGE = 16
@@ -38,9 +38,9 @@ def block_difference(picture: Bytes, y: int, x: int, other: Bytes, other_y: int,
 def border_step(picture: Bytes, height: int, width: int, y: int, x: int, side: int, along: int) -> int:
     if side in (NORTH, SOUTH):
         row = y + 8 * side
-        return int(np.int32(picture[row, x + along]) - picture[row - 1, x + along]) if 0 < row < height else 0
+        return pixel(picture, row, x + along) - pixel(picture, row - 1, x + along) if 0 < row < height else 0
     column = x + 16 if side == EAST else x
-    return int(np.int32(picture[y + along, column]) - picture[y + along, column - 1]) if 0 < column < width else 0
+    return pixel(picture, y + along, column) - pixel(picture, y + along, column - 1) if 0 < column < width else 0
 
 
 @routine

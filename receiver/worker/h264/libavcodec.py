@@ -39,10 +39,16 @@ class Libavcodec:
             packet.pts = self._count
             frames += self._send(packet)
         # Slices at odds with each other make more than one picture, so an earlier one may come out first.
-        while not any(each.pts == self._count for each in frames) and (released := self._send(self._release)):
-            frames += released
-        frame = next((each for each in frames if each.pts == self._count), None)
+        frame = self._latest_among(frames)
+        while not frame and (released := self._send(self._release)):
+            frame = self._latest_among(released)
         return Decoded(planes, frame.is_corrupt) if frame and (planes := _planes(frame, layout)) else None
+
+    def _latest_among(self, frames: list[av.VideoFrame]) -> av.VideoFrame | None:
+        for each in frames:
+            if each.pts == self._count:
+                return each
+        return None
 
     def _send(self, packet: av.Packet[Any]) -> list[av.VideoFrame]:
         try:
@@ -89,4 +95,4 @@ def _context(options: dict[str, str]) -> av.VideoCodecContext:
 
 
 def _planes(frame: av.VideoFrame, layout: Layout) -> Planes | None:
-    return planes_of(frame, layout) if (frame.height, frame.width) == layout.shapes[0] else None
+    return planes_of(frame, layout) if (frame.height, frame.width) == (16 * layout.rows, 16 * layout.columns) else None

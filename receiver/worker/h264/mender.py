@@ -70,7 +70,7 @@ class Mender:
         return decoded
 
     def _hole(self) -> Region:
-        return self.sources > MacroblockSource.REPAIRED
+        return self.sources > MacroblockSource.REPAIRED.value
 
     def _past(self) -> Picture:
         past = self.sequence.history.past(self.time)

@@ -31,6 +31,9 @@ class Filled(NamedTuple):
     has_keyframe: bool = False  # the first stand-in took the place of an IDR picture, so no earlier reference is left
 
 
+_NONE_MISSING = Filled()
+
+
 @dataclass
 class MissingReferences:
     memory: FrameMemory
@@ -42,7 +45,7 @@ class MissingReferences:
         if not sequence.last:
             return self._start(sequence, header)
         if not loss.at_most:
-            return Filled()
+            return _NONE_MISSING
         plan = stand_ins.plan(loss, header, sequence.next_frame_num)
         moves = job.conceal in (Conceal.AUTO, Conceal.MOTION_COPY) and job.effort < Effort.CHEAP_CONCEALMENT
         if not moves or not sequence.is_mendable:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import Annotated
@@ -16,6 +17,7 @@ from wire.errors import InputError
 from wire.h264 import nal
 from wire.h264.parameter_sets import ParameterSets
 from wire.h264.parser import Array, SliceParser
+from wire.h264.references import ListModification
 from wire.h264.slice_header import SliceHeader, SliceKind
 from wire.jit import kernel
 
@@ -23,13 +25,13 @@ ParsedVectors = Annotated[Array, types.int16[:, :, :, :]]
 ParsedReferences = Annotated[Array, types.int8[:, :, :]]
 
 
-def _nearness(header: SliceHeader) -> Floats:
+@functools.lru_cache(maxsize=16)
+def _nearness(count: int, modification: ListModification, max_frame_num: int) -> Floats:
     """For each ref_idx, the distance of the first reference over its own (8.2.4.3.1); 0 for -1, which is intra."""
-    count = header.num_ref_idx_l0_active_minus1 + 1
     distances = []
     distance = 0
-    for idc, difference in header.ref_pic_list_modification_l0 or ():
-        distance = (distance + (difference + 1) * (1 if idc == 0 else -1)) % header.sps.max_frame_num if idc < 2 else 1
+    for idc, difference in modification or ():
+        distance = (distance + (difference + 1) * (1 if idc == 0 else -1)) % max_frame_num if idc < 2 else 1
         distances.append(max(distance, 1))
     distances += [each for each in range(1, count + 1) if each not in distances]
     return np.array([[*(distances[0] / each for each in distances[:count]), 0]], np.float32)
@@ -77,7 +79,9 @@ class MotionField:
         if header.kind != SliceKind.P or not count:
             return
         parser = self._parser
-        _gather(parser.parsed(count).copy(), parser.vectors, parser.references, _nearness(header), CODED, self.motion)
+        active = header.num_ref_idx_l0_active_minus1 + 1
+        nearness = _nearness(active, header.ref_pic_list_modification_l0, header.sps.max_frame_num)
+        _gather(parser.parsed(count).copy(), parser.vectors, parser.references, nearness, CODED, self.motion)
 
     def read(self, wanted: Bytes) -> Motion:
         flags = wanted.tobytes()
@@ -98,7 +102,7 @@ class MotionField:
             return
         fits = (header.sps.width_mbs, header.sps.mb_count) == (self._parser.width_mbs, self._parser.mb_count)
         if header.kind is SliceKind.P and fits and self._parser.supports(header.sps, header):
-            verdict = self._parser.parse(data, header, max_count=count)
+            verdict = self._parser.parse(data, header, max_count=count, for_flips=False)
             self._parser.learn(verdict)
             self.take_parsed(header, verdict.count)
 

@@ -71,7 +71,7 @@ class PictureDecoder:
             return True
         if self._picture.needs_proof:
             return True
-        return not any(each.first_mb == 0 for each in self._picture.slices)
+        return 0 not in map(_FIRST_MB, self._picture.slices)
 
     def decode(
         self, header: SliceHeader, time: int, auto: Auto, begun: EarlyKeyframeDecoder | None, sources: Bytes
@@ -102,7 +102,8 @@ class PictureDecoder:
         if not decoded:
             fields = (sorted(slices, key=_FIRST_MB) for slices in unparsed.fields_of(self._picture))
             decoded = self._sequence.decode(*([each.data for each in slices] for slices in fields))
-        sources.fill(MacroblockSource.DECODER_GUESS if decoded and decoded.has_errors else MacroblockSource.INTACT)
+        source = MacroblockSource.DECODER_GUESS if decoded and decoded.has_errors else MacroblockSource.INTACT
+        sources.fill(int(source))
         return decoded
 
     def _new_examiner(self) -> Examiner:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable
 
 from receiver.codecs.h264.formats import layout_of
@@ -13,6 +12,7 @@ from receiver.worker.conceal.scene import LARGE
 from receiver.worker.h264.libavcodec import Decoded, Libavcodec
 from receiver.worker.h264.references import Held, References
 from receiver.worker.h264.timeline import Timeline
+from wire.copying import shallow_copy
 from wire.h264.parameter_sets import ParameterSets
 from wire.h264.parser import SliceParser
 from wire.h264.pps import Pps
@@ -54,7 +54,7 @@ class Sequence:
 
     def copy(self) -> Sequence:
         """All but libavcodec itself, which the two share."""
-        twin = copy.copy(self)
+        twin = shallow_copy(self)
         twin.history = self.history.copy()
         twin.timeline = self.timeline.copy()
         twin._pending = list(self._pending)

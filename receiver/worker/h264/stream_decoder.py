@@ -20,7 +20,7 @@ from receiver.worker.h264.picture_decoder import PictureDecoder, SenderHabits
 from receiver.worker.h264.rebuilding import rebuild
 from receiver.worker.h264.sequence import Sequence, shape_of
 from receiver.worker.h264.timeline import Timeline
-from receiver.worker.libavcodec import copy_planes
+from receiver.worker.libavcodec import copy_wanted
 from wire.errors import InputError
 from wire.h264.parameter_sets import ParameterSets
 from wire.h264.slice_header import SliceHeader, SliceKind
@@ -48,6 +48,12 @@ class StreamDecoder:
         self._early_keyframe: EarlyKeyframeDecoder | None = None
         self._before_unusable: Loss | None = None  # all that is missing up to the last picture, if it was unusable
 
+    def look_ahead(self, jobs: list[Job]) -> None:
+        """The sets keep the headers that they have read."""
+        for job in jobs:
+            if job.picture.parameter_sets == self._nals:
+                self._sets.first_header(job.picture.lead_slices())
+
     def start_early(self, early: EarlySlices) -> None:
         if not early.first and self._sequence and EarlyKeyframeDecoder.suits(self._sequence):
             self._early_keyframe = EarlyKeyframeDecoder(self._sequence)
@@ -74,8 +80,7 @@ class StreamDecoder:
         if not decoded:
             return self._give_up(job, loss)
 
-        if not job.is_unread:
-            copy_planes(slot.planes, decoded.planes)
+        copy_wanted(slot.planes, decoded.planes, job.wanted)
         self._remember(sequence, header, decoded, order, decoder)
         seconds = time.perf_counter() - started
         return Reply(

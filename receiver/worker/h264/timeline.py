@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 
+from wire.copying import shallow_copy
 from wire.h264.poc import PictureOrder
 from wire.h264.slice_header import SliceHeader, SliceKind
 
@@ -18,7 +19,7 @@ class Timeline:
         self._origin = 0
 
     def copy(self) -> Timeline:
-        twin = copy.copy(self)
+        twin = shallow_copy(self)
         twin._order = copy.copy(self._order)
         return twin
 

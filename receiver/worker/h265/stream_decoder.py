@@ -25,7 +25,7 @@ from receiver.worker.h265.segments import Arrived, read_segments
 from receiver.worker.h265.sequence import Sequence
 from receiver.worker.h265.survey import macroblock_order
 from receiver.worker.h265.timeline import Placed, Timeline
-from receiver.worker.libavcodec import copy_planes
+from receiver.worker.libavcodec import copy_planes, copy_wanted
 from wire.h265.parameter_sets import ParameterSets
 from wire.h265.slice_header import SliceHeader
 from wire.h265.sps import Sps
@@ -47,6 +47,9 @@ class StreamDecoder:
         self._sequence: Sequence | None = None
         self._timeline = Timeline()
         self._before_unusable: Loss | None = None  # all that is missing up to the last picture, if it was unusable
+
+    def look_ahead(self, jobs: list[Job]) -> None:
+        """Its own work is little beside libavcodec's."""
 
     def start_early(self, early: EarlySlices) -> None:
         """libavcodec cannot take an H.265 picture in parts."""
@@ -127,8 +130,7 @@ class StreamDecoder:
         if not sequence.sliding.isdisjoint(placed.references.used):
             concealer.hold_still(picture, slot.macroblocks)
         sequence.add(picture)
-        if not job.is_unread:
-            copy_planes(slot.planes, picture.planes)
+        copy_wanted(slot.planes, picture.planes, job.wanted)
         self._before_unusable = None
         return Reply(
             number=job.number,
@@ -188,7 +190,7 @@ def _decode_intact(
     decoded = sequence.decode(placed.time, placed.references, [each.sound() for each in segments])
     if not decoded or decoded.buffer.undecoded().any():
         return None
-    sources.fill(MacroblockSource.INTACT)
+    sources.fill(MacroblockSource.INTACT.value)
     if any(each.is_repaired for each in segments):
         positions = macroblock_order(sequence.sps, segments[0].header.pps) // (sequence.sps.ctb_size // 8) ** 2
         for each in segments:

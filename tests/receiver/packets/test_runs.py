@@ -50,17 +50,17 @@ def outcome(datagrams, settings, live, most):
     """Everything that comes of them, if up to `most` are offered at a time."""
     stats = Stats()
     intake = Intake(settings, stats, live)
-    made, settled, calls, at = [], [], 0, 0
+    made, settled, calls = [], [], 0
 
     def note():
         if update := intake.update:
             made.extend((each.number, asdict(each.coded), each.loss) for each in update.revised + update.new)
             settled.extend((each.number, asdict(each.coded)) for each in update.settled)
 
-    while at < len(datagrams):
-        at += intake.push_run(datagrams[at : at + most])[0]
-        calls += 1
-        note()
+    for at in range(0, len(datagrams), most):
+        for _ in intake.push_all(datagrams[at : at + most]):
+            calls += 1
+            note()
     intake.advance(math.inf)
     note()
     return (made, settled, stats.packets, stats.recovery, stats.received_bytes, intake.packets.reception()), calls

@@ -119,6 +119,12 @@ def test_resends_that_keep_coming_too_late_are_warned_of(heal, warnings, caplog)
     assert caplog.text.count("too late: the round trip is 300 ms") == warnings
 
 
+@pytest.mark.parametrize(("ignored", "warnings"), [(99, 1), (0, 0)])
+def test_a_sender_that_never_answers_is_warned_of_once(ignored, warnings, caplog):
+    Asking(lossy(range(43, 1200, 40)), 0.05, ignored=ignored)
+    assert caplog.text.count("no request to resend has been answered") == warnings
+
+
 def test_healing_is_expected_until_the_answer_comes():
     expected = Asking(lossy([43]), 0.2, seconds=2).expected_healing
     assert (expected[0], expected[-1]) == pytest.approx((10 / 30, 10 / 30 + 0.2), abs=0.011)

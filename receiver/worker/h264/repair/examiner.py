@@ -155,7 +155,7 @@ class Examiner:
         if not self._fits(findings, header):
             return
         self.restorer.qp_varies |= header.slice_qp_delta != findings.header.slice_qp_delta
-        verdict = self.parser.parse(coded.data, header, intact=not self.distrusts)
+        verdict = self.parser.parse(coded.data, header, intact=not self.distrusts, for_flips=False)
         findings.has_hidden_damage |= not verdict.valid
         if verdict.valid:
             self._accept(findings, at, coded.data, verdict, source)
@@ -274,7 +274,7 @@ class Examiner:
         addresses = parser.parsed(verdict.count)
         if len(claimed := np.flatnonzero(findings.sources[addresses] <= _REPAIRED)):
             addresses = addresses[: claimed[0]]
-        syntax = parser.macroblocks[addresses]
+        syntax = parser.macroblocks.take(addresses)
         starts, ends = parser.escaped_bits(syntax["start_bit"]), parser.escaped_bits(syntax["end_bit"])
         exposed = np.zeros(len(addresses), np.int32)
         for span in spans:

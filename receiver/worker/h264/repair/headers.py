@@ -7,7 +7,6 @@ reading has a cost in flipped bits: those that it needs flipped, and a price for
 from __future__ import annotations
 
 import contextlib
-import copy
 import itertools
 import math
 import operator
@@ -18,6 +17,7 @@ from typing import NamedTuple
 
 from receiver.packets.packet import bits_apart, flipped
 from wire.bits import BitReader, BitWriter
+from wire.copying import shallow_copy
 from wire.errors import InputError
 from wire.h264.parameter_sets import ParameterSets
 from wire.h264.slice_header import SliceHeader, write_fields_before_qp, write_slice_header
@@ -67,7 +67,7 @@ class HeaderRestorer:
         self.qp_varies = False  # among the slices of a picture, so a sibling says little about it
 
     def copy(self) -> HeaderRestorer:
-        twin = copy.copy(self)
+        twin = shallow_copy(self)
         twin._recent = self._recent.copy()
         return twin
 

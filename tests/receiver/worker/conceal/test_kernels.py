@@ -186,6 +186,25 @@ def test_a_change_of_light_is_found_from_the_top_of_a_picture(curve, across):
     assert np.abs(found.applied(past).luma - curve(past.luma)).mean() < 1.5
 
 
+def test_the_probe_gives_the_shift_of_each_macroblock_that_it_tries():
+    past, none = textured(), no_motion(HEIGHT, WIDTH)
+    past.luma[:] = np.clip(past.luma, 20, 220)
+    picture = past._replace(luma=past.luma + 3)
+    shifts = np.zeros((1, 11), np.float32)
+    assert lighting.probe(picture, past, np.ones(SHAPE, np.uint8), none, none, shifts) == 11
+    assert (shifts == 3).all()
+    assert lighting.probe(picture, past, np.zeros(SHAPE, np.uint8), none, none, shifts) == 0
+
+
+def test_a_change_of_contrast_is_found_though_the_mean_stays():
+    past, none = textured(), no_motion(HEIGHT, WIDTH)
+    middle = np.median(past.luma)
+    picture = past._replace(luma=np.rint(middle + 0.7 * (past.luma - middle)).astype(np.uint8))
+    found = lighting.change(picture, past, HOLES["all"], none, none)
+    assert (found.applied(past).luma == found.tables[0][past.luma]).all()
+    assert np.abs(found.applied(past).luma - picture.luma.astype(int)).mean() < 3
+
+
 def test_neither_motion_nor_a_cut_is_taken_for_a_change_of_light():
     past, none = textured(), no_motion(HEIGHT, WIDTH)
     other = past._replace(luma=past.luma[::-1, ::-1].copy())
