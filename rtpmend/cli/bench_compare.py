@@ -175,4 +175,5 @@ def compare(
     shown = [tables.clips_table(clips), *map(tables.sweeps_table, clips)]
     shown += [tables.methods_table(clip, [each.name for each in methods]) for clip in clips]
     shown += [table for clip in clips for table in tables.recovery_tables(clip)]
+    shown += tables.mean_recovery_tables(clips)
     show_tables([*shown, *map(tables.repairs_table, clips)], *paths)

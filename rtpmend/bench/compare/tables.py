@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from statistics import fmean
 
 from rtpmend.bench.compare.repairs import BURST_BITS
 from rtpmend.bench.compare.sweeps import BASELINES, OURS
@@ -107,6 +108,20 @@ def repairs_table(clip: Results) -> Table:
 def recovery_tables(clip: Results) -> list[Table]:
     """One for each link."""
     return [_recovery_table(clip["name"], link) for link in clip["recovery"]]
+
+
+def mean_recovery_tables(clips: Sequence[Results]) -> list[Table]:
+    """One for each link, if there are several clips."""
+    if len(clips) < 2:
+        return []
+    tables = []
+    for links in zip(*(clip["recovery"] for clip in clips), strict=True):
+        ways = {
+            way: {measure: fmean(link["ways"][way][measure] for link in links) for measure in figures}
+            for way, figures in links[0]["ways"].items()
+        }
+        tables.append(_recovery_table(f"mean of {len(clips)} clips", links[0] | {"ways": ways}))
+    return tables
 
 
 def _recovery_table(name: str, link: Results) -> Table:

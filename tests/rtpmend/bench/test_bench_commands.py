@@ -1,3 +1,4 @@
+import copy
 import json
 import re
 import subprocess
@@ -5,6 +6,7 @@ import subprocess
 import pytest
 
 from rtpmend.bench import video
+from rtpmend.bench.compare import tables
 from rtpmend.bench.compare.baseline import annex_b
 from rtpmend.bench.speed import files, live, protecting, recording
 from rtpmend.bench.speed.material import Material
@@ -121,6 +123,10 @@ def test_compare_gives_each_way_over_loss_the_same_bytes(clips, tmp_path):
         assert healing["exact"] > ways["conceal"]["exact"]
         assert healing["psnr"] > ways["libavcodec"]["psnr"]
     assert "4% loss in runs of 2" in done.stdout
+    other = copy.deepcopy(results["clips"][0])
+    other["recovery"][0]["ways"]["libavcodec"]["psnr"] += 2
+    [mean] = tables.mean_recovery_tables([results["clips"][0], other])
+    assert mean.rows[0][4] == f"{ways['libavcodec']['psnr'] + 1:.2f}"
     assert "freezing until the resend" in (tmp_path / "out.html").read_text()
 
 
