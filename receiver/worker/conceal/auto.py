@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from receiver.frame import MacroblockSource
-from receiver.worker.conceal import borders, candidates, global_motion, lighting, network, onset
+from receiver.worker.conceal import borders, candidates, global_motion, lighting, network, onset, scene_cut
 from receiver.worker.conceal.arrays import MATCHED, NO_VECTOR, Bytes, Floats, Motion, Picture, no_motion
 from receiver.worker.conceal.fusion import fuse
 from receiver.worker.conceal.history import History, MotionSource, Remembered
@@ -50,6 +50,7 @@ class ConcealmentInput(NamedTuple):
     is_intra: bool = False
     is_guessed: bool = True  # libavcodec has concealed what is missing
     is_reordered: bool = False  # the stream has B pictures, so times are not evenly spaced
+    stated_light: lighting.Lighting | None = None  # the weights with which it predicts from the picture before
 
 
 class Auto:
@@ -120,11 +121,13 @@ class Auto:
                 share = (time - past.time) / (future.time - past.time)
                 scale = (time - future.time) / (time - past.time)
         now = flawed.field.read(around)
+        reference = self._relit(past, picture, known, now, before, flawed.stated_light) if past else picture
+        is_cut = bool(past and not future) and scene_cut.is_cut(picture, reference, known, now, before)
         return Scene(
             picture=picture,
             holds=holds,
             trust=np.zeros((holds.size, 2), np.float32),
-            past=self._relit(past, picture, known, now, before) if past else picture,
+            past=reference,
             future=self._relit(future, picture, known, nothing, nothing) if future else picture,
             future_share=share,
             future_scale=max(scale, -_MAX_SCALE),
@@ -133,18 +136,27 @@ class Auto:
             before_scale=before_scale,
             after=following.read(around) if following else nothing,
             after_scale=float(following is not None),
-            has_past=past is not None,
+            has_past=past is not None and not is_cut,
             is_intra=flawed.is_intra,
             is_large=holds.size > LARGE,
         )
 
-    def _relit(self, reference: Remembered, picture: Picture, known: Region, now: Motion, hints: Motion) -> Picture:
+    def _relit(
+        self,
+        reference: Remembered,
+        picture: Picture,
+        known: Region,
+        now: Motion,
+        hints: Motion,
+        stated: lighting.Lighting | None = None,
+    ) -> Picture:
         """The reference in the picture's light."""
+        pixels = stated.applied(reference.picture) if stated else reference.picture
         if known.any():
-            change = lighting.change(picture, reference.picture, known, now, hints)
+            change = lighting.change(picture, pixels, known, now, hints)
         else:
-            change = self._history.fade_after(reference)
-        return change.applied(reference.picture) if change else reference.picture
+            change = None if stated else self._history.fade_after(reference)
+        return change.applied(pixels) if change else pixels
 
     @staticmethod
     def _gather_motion(scene: Scene) -> None:

@@ -6,6 +6,7 @@ levels at the two ends of each match then give a tone curve.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ MAX_SAMPLES = 96  # macroblocks
 _LEAST_SAMPLES = 3
 _LEAST_SHIFT = 0.5  # levels, in the median macroblock
 _MOST_UNEXPLAINED = 0.6  # of that shift, once the curve is applied
-_PROBES, _PROBE_TRIES = 11, 48  # macroblocks
+_PROBES, _PROBE_TRIES = 11, 128  # macroblocks
 _SCATTER = 0.7549, 0.5698  # steps down and across that cover a picture evenly: the plastic number's inverse powers
 _MOST_NOISE = 1.5  # levels; a typical shift beyond this, even in both directions, may be a change of contrast
 _MAX_STEPS = 16
@@ -40,6 +41,14 @@ class Lighting(NamedTuple):
         for table, plane, result in zip(self.tables, picture[:3], planes, strict=True):
             _look_up(table.reshape(1, -1), plane, result)
         return Picture(luma, cb, cr, picture.height, picture.width)
+
+
+def stated(weights: Sequence[tuple[float, float]]) -> Lighting:
+    """From the gain and offset that a slice header gives each of Y, Cb and Cr (H.264, 8.4.2.3)."""
+    tables = tuple(
+        np.clip(np.floor(_LEVELS * gain + 0.5) + offset, 0, 255).astype(np.uint8) for gain, offset in weights
+    )
+    return Lighting(tables, shift=float(tables[0][128]) - 128)
 
 
 @kernel
@@ -147,14 +156,14 @@ def sample(
 
 @kernel
 def probe(picture: Picture, past: Picture, known: Bytes, motion: Motion, hints: Motion, shifts: Floats) -> int:
-    """How much brighter a few scattered macroblocks have become. Fills the one row of `shifts`; returns how many."""
+    """Matches a few scattered macroblocks, and returns how many. Row 0 gets their rise in level, row 1 the rest."""
     rows, columns = known.shape
     count = 0
     for step in range(_PROBE_TRIES):
         row, column = int((0.5 + step * _SCATTER[0]) % 1 * rows), int((0.5 + step * _SCATTER[1]) % 1 * columns)
         y, x = 16 * row, 16 * column
         if count < shifts.shape[1] and known[row, column] and not _is_clipped(picture, past, y, x):
-            v, u, _ = _search(picture, past, y, x, motion, hints)
+            v, u, shifts[1, count] = _search(picture, past, y, x, motion, hints)
             shifts[0, count] = (_sum(picture.luma, y, x, 16) - _sum(past.luma, y + v, x + u, 16)) / 256
             count += 1
     return count
@@ -166,6 +175,12 @@ def _is_plainly_steady(picture: Picture, past: Picture, known: Bytes, motion: Mo
         return False
     shifts = sorted(_SHIFTS[0].tolist())
     return bool(abs(shifts[_PROBES // 2]) < _LEAST_SHIFT and sorted(map(abs, shifts))[_PROBES // 2] < _MOST_NOISE)
+
+
+def unexplained(picture: Picture, past: Picture, known: Region, motion: Motion, hints: Motion) -> float:
+    """In levels: how far a typical known macroblock is from its best match. 0 if too few are known."""
+    count = probe(picture, past, known.view(np.uint8), motion, hints, _SHIFTS)
+    return _typical(np.abs(_SHIFTS[0, :count]) + _SHIFTS[1, :count]) if count > _PROBES // 2 else 0.0
 
 
 def _typical(differences: Floats) -> float:
@@ -193,7 +208,7 @@ def _chroma_curve(before: Floats, now: Floats, weights: Floats) -> Floats:
 
 
 _SAMPLES, _BAND_SUMS = np.zeros((MAX_SAMPLES, 7), np.float32), np.zeros((_BANDS, 3), np.float32)
-_SHIFTS = np.zeros((1, _PROBES), np.float32)
+_SHIFTS = np.zeros((2, _PROBES), np.float32)
 
 
 def change(picture: Picture, past: Picture, known: Region, motion: Motion, hints: Motion) -> Lighting | None:
@@ -208,10 +223,10 @@ def change(picture: Picture, past: Picture, known: Region, motion: Motion, hints
     if (shift := _typical(now - before)) < _LEAST_SHIFT:
         return None
     luma = _tone_curve(_BAND_SUMS)
-    unexplained = _typical(now - np.interp(before, _LEVELS, luma).astype(np.float32)) / shift
-    if unexplained > _MOST_UNEXPLAINED:
+    left = _typical(now - np.interp(before, _LEVELS, luma).astype(np.float32)) / shift
+    if left > _MOST_UNEXPLAINED:
         return None
     chroma = [_chroma_curve(samples[:, _BEFORE + at], samples[:, _NOW + at], samples[:, _WEIGHT]) for at in (1, 2)]
-    belief = (1 - unexplained**2) * len(samples) / (len(samples) + 8 * unexplained)
+    belief = (1 - left**2) * len(samples) / (len(samples) + 8 * left)
     tables = [np.clip(np.rint(_LEVELS + belief * (curve - _LEVELS)), 0, 255) for curve in (luma, *chroma)]
     return Lighting(tuple(table.astype(np.uint8) for table in tables), float(np.mean(now - before)))

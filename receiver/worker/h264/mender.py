@@ -9,7 +9,7 @@ import numpy as np
 
 from receiver.frame import MacroblockSource
 from receiver.settings import Conceal
-from receiver.worker.conceal import published
+from receiver.worker.conceal import lighting, published
 from receiver.worker.conceal.arrays import Picture, grey_picture
 from receiver.worker.conceal.auto import Auto, ConcealmentInput
 from receiver.worker.conceal.history import Remembered
@@ -21,9 +21,23 @@ from receiver.worker.h264.repair.findings import Findings, in_order
 from receiver.worker.h264.sequence import Sequence
 from receiver.worker.h264.trial import Trial
 from wire.h264.slice_groups import without_groups
+from wire.h264.slice_header import SliceHeader, SliceKind
 from wire.h264.synthetic import skip_slice
 
 AS_DECODED = (Conceal.KEEP, Conceal.DROP, Conceal.FREEZE)
+
+
+def _stated_light(header: SliceHeader) -> lighting.Lighting | None:
+    """An encoder that sees a fade weights its first reference, which is the picture before."""
+    table = header.pred_weight_table
+    if not table or header.kind is not SliceKind.P or not table.weights[0].luma:
+        return None
+    luma, chroma = table.weights[0]
+    assert luma is not None
+    unit = 1 << table.chroma_log2_weight_denom
+    cb_weight, cb_offset, cr_weight, cr_offset = chroma or (unit, 0, unit, 0)
+    luma_gain = luma[0] / (1 << table.luma_log2_weight_denom)
+    return lighting.stated([(luma_gain, luma[1]), (cb_weight / unit, cb_offset), (cr_weight / unit, cr_offset)])
 
 
 @dataclass
@@ -104,6 +118,7 @@ class Mender:
                 is_intra=self.findings.header.intra,
                 is_guessed=self._has_guess,
                 is_reordered=self.sequence.timeline.is_reordered,
+                stated_light=_stated_light(self.findings.header),
             )
             self.auto.conceal(flawed)
         elif self.mode in AS_DECODED or not past:

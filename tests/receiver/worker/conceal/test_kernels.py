@@ -190,9 +190,9 @@ def test_the_probe_gives_the_shift_of_each_macroblock_that_it_tries():
     past, none = textured(), no_motion(HEIGHT, WIDTH)
     past.luma[:] = np.clip(past.luma, 20, 220)
     picture = past._replace(luma=past.luma + 3)
-    shifts = np.zeros((1, 11), np.float32)
+    shifts = np.zeros((2, 11), np.float32)
     assert lighting.probe(picture, past, np.ones(SHAPE, np.uint8), none, none, shifts) == 11
-    assert (shifts == 3).all()
+    assert (shifts[0] == 3).all() and not shifts[1].any()
     assert lighting.probe(picture, past, np.zeros(SHAPE, np.uint8), none, none, shifts) == 0
 
 
