@@ -73,7 +73,7 @@ class EarlySlices(NamedTuple):
     slices: list[bytes]
 
 
-Batch = list[Job] | list[EarlySlices]  # answered at once
+Batch = list[Job] | list[EarlySlices]  # answered at once, unless it is slow
 
 
 def encode(message: Batch | Plugin) -> bytes:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import pickle
+import time
 from collections.abc import Callable
 from typing import Any, BinaryIO
 
@@ -28,6 +29,7 @@ from receiver.worker.rewinder import Rewinder
 NewAuto = Callable[[History], Auto]
 DECODERS: dict[str, Callable[[FrameMemory, NewAuto], Decoder]] = {H264: H264Decoder, H265: H265Decoder}
 _READ_BYTES = 1 << 18
+_MAX_SILENT_SECONDS = 1.0  # within a batch; the watchdog allows one picture's time from one answer to the next
 
 
 def _origin(error: BaseException) -> bytes:
@@ -70,10 +72,14 @@ def serve(connection: int, memory: FrameMemory, has_plugin: bool) -> None:
         os.write(connection, Reply(0, Status.READY, protections=bits).encode())
         while batch := _read(jobs):
             replies = b""
+            silent_since = time.perf_counter()
             try:
                 if decoder and len(batch) > 1:
                     decoder.look_ahead(batch)
                 for message in batch:
+                    if replies and (now := time.perf_counter()) > silent_since + _MAX_SILENT_SECONDS:
+                        os.write(connection, replies)
+                        replies, silent_since = b"", now
                     if isinstance(message, Job):
                         decoder = decoders[message.codec]
                         replies += decoder.run(message).encode()
