@@ -67,7 +67,8 @@ class FileRun:
         # A broken pipe means that the reader of standard output has seen enough.
         with contextlib.suppress(StoppedError, BrokenPipeError), contextlib.ExitStack() as stack:
             file = self._open(stack)
-            with Pipeline(self._stream.input.pipeline, self._on_frame, self._stats, self._taps) as pipeline:
+            settings = self._stream.input.pipeline
+            with Pipeline(settings, self._on_frame, self._stats, self._taps, is_piped=file.size is None) as pipeline:
                 gc.freeze()
                 try:
                     self._play(file, pipeline)

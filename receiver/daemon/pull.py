@@ -32,7 +32,9 @@ def file_frames(config: InputConfig, source: FileSource, warnings: list[str]) ->
     waiting: deque[Frame] = deque()
     with (
         MediaFile(source, config.description, config.stream_number) as file,
-        Pipeline(config.pipeline, lambda frame: waiting.append(frame.detached())) as pipeline,
+        Pipeline(
+            config.pipeline, lambda frame: waiting.append(frame.detached()), is_piped=file.size is None
+        ) as pipeline,
     ):
         for _ in play(file, pipeline):
             while waiting:

@@ -18,6 +18,7 @@ from wire.datagram import Datagram
 from wire.sdp import VideoDescription
 
 WINDOW = 32  # pictures in the worker at once; batches spare the caches
+PIPE_WINDOW = 16  # a pipe may be written in real time, and its pictures then wait for so many
 PATIENCE_SECONDS = 20.0
 
 
@@ -43,10 +44,12 @@ class Pipeline:
         on_frame: Callable[[Frame], None],
         stats: Stats | None = None,
         taps: Taps = NO_TAPS,
+        is_piped: bool = False,
     ) -> None:
         self.stats = stats or Stats()
         self._core = Core(settings, on_frame, self.stats, live=False, taps=taps)
         self._settings = settings
+        self._window = PIPE_WINDOW if is_piped else WINDOW
         self._started: Supervisor | None = None
         self._closed = False
         if settings.plugin:
@@ -68,7 +71,7 @@ class Pipeline:
     def _supervisor(self) -> Supervisor:
         """A clean capture that is only copied never needs one."""
         if self._started is None:
-            pace = Pace(window=WINDOW, patience=PATIENCE_SECONDS, is_live=False)
+            pace = Pace(window=self._window, patience=PATIENCE_SECONDS, is_live=False)
             self._started = Supervisor(self._settings, self.stats, self._core.tasks, pace)
         return self._started
 
@@ -118,8 +121,8 @@ class Pipeline:
             raise self._core.refusal
         if self._core.waits_for_worker:
             work_down_to(self._supervisor, 0)
-        elif backlog >= WINDOW:
-            work_down_to(self._supervisor, WINDOW // 2)
+        elif backlog >= self._window:
+            work_down_to(self._supervisor, self._window // 2)
 
     def close(self) -> None:
         if not self._closed:
