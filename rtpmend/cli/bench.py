@@ -110,7 +110,7 @@ def thesis(
 @click.option("--only", type=click.Choice(speed_run.PARTS), multiple=True, help="Run only this part. Repeatable.")
 @click.option("--seconds", type=click.IntRange(1, 120), default=20, metavar="N", help="Of video in each run.")
 @click.option("--rounds", type=click.IntRange(1, 100), default=3, metavar="N", help="Times are the median of so many.")
-@click.option("--streams", type=numbers("N", 1, 64, int), default="6,10,12", help="How many to receive at once.")
+@click.option("--streams", type=numbers("N", 1, 64, int), default="6,12", help="How many to receive at once.")
 @seed_option
 @json_option
 @overwrite_option

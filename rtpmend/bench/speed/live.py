@@ -159,7 +159,7 @@ def many_streams(material: Material) -> Iterator[Row]:
     for count in material.streams:
         outcome = _play(material, material.coded(HD, 2_000_000, material.frames), _LOSSY, count)
         what = f"{count} streams of 720p30 at {outcome.megabits:.1f} Mbit/s, 1% loss"
-        target, met = (f"at least {_LEAST_STREAMS}", outcome.keeps_up) if count == _LEAST_STREAMS else ("", None)
+        target, met = (f"at least {_LEAST_STREAMS}", outcome.keeps_up) if count <= _LEAST_STREAMS else ("", None)
         yield Row(f"streams_{count}", what, target, str(outcome), met, asdict(outcome))
 
 
