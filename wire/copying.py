@@ -1,4 +1,4 @@
-"""Healing copies the state of several stages at every gap, and `copy.copy` would take four times as long."""
+"""Healing copies the state of several stages at every gap, and `copy.copy` goes through the slow `__reduce_ex__`."""
 
 from __future__ import annotations
 

@@ -32,7 +32,7 @@ class Datagram(NamedTuple):
         return self.bad_fcs or (self.sent_sum is not None and self.sent_sum != word_sum(self.payload))
 
 
-as_datagram = functools.partial(tuple.__new__, Datagram)  # of all its fields, in half the constructor's time
+as_datagram = functools.partial(tuple.__new__, Datagram)  # of all its fields, without the constructor's Python call
 
 
 def word_sum(data: bytes) -> int:

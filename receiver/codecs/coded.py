@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, fields
 from typing import Any, NamedTuple
 
@@ -131,12 +131,11 @@ class CodedPicture:
     needs_proof: bool = False  # by the `carriage` of any of its slices
 
     def copy(self) -> CodedPicture:
-        values: tuple[Any, ...] = (*_BEFORE_SLICES(self), self.slices.copy(), *_AFTER_SLICES(self))
-        return CodedPicture(*values)
+        return _from_fields(_BEFORE_SLICES(self), self.slices, _AFTER_SLICES(self))
 
     def __reduce__(self) -> tuple[object, ...]:
-        """As plain tuples, it reaches the worker in a third of the time."""
-        return _unpickled, (_BEFORE_SLICES(self), list(map(tuple, self.slices)), _AFTER_SLICES(self))
+        """As plain tuples, its slices reach the worker without a call for each."""
+        return _from_fields, (_BEFORE_SLICES(self), list(map(tuple, self.slices)), _AFTER_SLICES(self))
 
     @property
     def size(self) -> int:
@@ -188,6 +187,6 @@ _AFTER_SLICES = operator.attrgetter(*_NAMES[_NAMES.index("slices") + 1 :])
 _as_slice = functools.partial(tuple.__new__, CodedSlice)
 
 
-def _unpickled(before: tuple[Any, ...], slices: list[tuple[Any, ...]], after: tuple[Any, ...]) -> CodedPicture:
+def _from_fields(before: tuple[Any, ...], slices: Iterable[tuple[Any, ...]], after: tuple[Any, ...]) -> CodedPicture:
     values: tuple[Any, ...] = (*before, list(map(_as_slice, slices)), *after)
     return CodedPicture(*values)

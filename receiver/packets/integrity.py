@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+
 from receiver.packets import crc_repair
 from receiver.packets.packet import Evidence, Packet, bits_apart, flipped
 from wire import rtp, tag
@@ -82,7 +84,7 @@ class Integrity:
             return 0  # an extension may hold the first tag
         else:
             faults = [each.sent_sum is not None for each in run]
-        return list(map(bool, faults)).index(True) if any(faults) else len(run)
+        return next(itertools.compress(itertools.count(), faults), len(run))
 
     def corrected(self, data: bytes, evidence: Evidence) -> bytes | None:
         """The packet as it was sent, if the CRC leaves no doubt. Doubtful corrections are left in `evidence`."""

@@ -92,13 +92,9 @@ class Core:
             self._stats.journal.note_rtcp(datagram)
         self._intake.packets.reports.push(datagram)
 
-    # Each of the next four returns whether there are new tasks.
-
-    def push(self, datagram: Datagram, now: float) -> bool:
-        return self._submit(self._intake.push(datagram), now)
+    # Each of the next three returns whether there are new tasks.
 
     def push_all(self, datagrams: list[Datagram], now: float) -> bool:
-        """The same as one by one, but quicker."""
         has_tasks = False
         for pictures in self._intake.push_all(datagrams):
             has_tasks |= self._submit(pictures, now)

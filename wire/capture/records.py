@@ -64,7 +64,7 @@ def _pcap(file: io.BufferedIOBase, order: str, tick: float, extra: int) -> Itera
         if len(head) < size:
             raise EOFError
         seconds, ticks, captured, length = unpack(head)
-        if captured > MAX_RECORD_BYTES:
+        if captured > MAX_RECORD_BYTES:  # as `_exactly`, without a call for each packet
             raise MalformedError(f"a record claims {captured} bytes")
         if len(frame := read(captured)) < captured:
             raise EOFError

@@ -167,7 +167,7 @@ class Live:
             for packet, datagram in zip(packets, rtp.datagrams(packets), strict=True):
                 self.now = datagram.arrival
                 core.advance(self.now, self.now)
-                core.push(datagram, self.now)
+                core.push_all([datagram], self.now)
                 self._work()
                 if core.frames and core.wants_keyframe:
                     self.keyframe_wanted.add(packet.picture)

@@ -44,7 +44,7 @@ def run(slowness, stats=None):
     try:
         for datagram in rtp.datagrams(packets):
             now, known = datagram.arrival, len(core.tasks.waiting)
-            core.push(datagram, now)
+            core.push_all([datagram], now)
             credit += (len(core.tasks.waiting) - known) / slowness
             core.shed(now)
             order += [work for work, count in stats.shed.items() if count and work not in order]

@@ -92,7 +92,7 @@ def play_live(packets, early=True):
 
     with contextlib.closing(supervisor):
         for datagram in rtp.datagrams(packets):
-            core.push(datagram, 0.0)
+            core.push_all([datagram], 0.0)
             finish()
             if early:
                 core.offer_early_slices(send_early)
