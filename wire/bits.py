@@ -69,6 +69,20 @@ class BitReader:
             raise MalformedError(f"{name} is {value}, outside {least} to {most}")
         return value
 
+    def copy(self) -> BitReader:
+        twin = BitReader(b"")
+        twin._value, twin._size, twin._left = self._value, self._size, self._left
+        return twin
+
+    def skip_if(self, bits: int, value: int) -> bool:
+        """Reads so many bits only if they have that value, and returns whether they do."""
+        left = self._left - bits
+        if left < 0 or self._value >> left != value:
+            return False
+        self._value -= value << left
+        self._left = left
+        return True
+
     def more_rbsp_data(self) -> bool:
         """Whether any set bit is left besides the stop bit."""
         return self._value.bit_count() > 1

@@ -14,7 +14,6 @@ from receiver.worker.conceal import network
 from receiver.worker.conceal.arrays import Floats
 from receiver.worker.conceal.auto import Auto, ConcealmentInput
 from receiver.worker.conceal.fusion import fuse
-from receiver.worker.conceal.lanes import LANES
 from receiver.worker.conceal.scene import Scene, work_space
 from receiver.worker.conceal.stretch import Stretch
 from receiver.worker.h264.stream_decoder import StreamDecoder
@@ -50,9 +49,8 @@ class OtherFusion(Auto):
 
     def fill(self, scene: Scene) -> Floats:
         work, canvas = work_space(scene.picture.height, scene.picture.width)
-        shares = np.zeros((scene.holds.size, LANES), np.float32)
-        fuse(scene, work._replace(seam=work.seam * np.float32(self.seam)), canvas, self.weights, shares)
-        return shares
+        fuse(scene, work._replace(seam=work.seam * np.float32(self.seam)), canvas, self.weights)
+        return work.shares
 
 
 class WithoutSeams(OtherFusion):

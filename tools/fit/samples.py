@@ -21,8 +21,9 @@ from receiver.worker.conceal import onset
 from receiver.worker.conceal.arrays import Floats, Ints, Picture
 from receiver.worker.conceal.auto import Auto, ConcealmentInput
 from receiver.worker.conceal.candidates import AVAILABLE, add_candidate, propose
+from receiver.worker.conceal.canvas import BELL
 from receiver.worker.conceal.clues import describe
-from receiver.worker.conceal.fusion import LUMA_BELL, try_edges
+from receiver.worker.conceal.fusion import try_edges
 from receiver.worker.conceal.history import History
 from receiver.worker.conceal.lanes import LANES, load, store
 from receiver.worker.conceal.sampling import ALL_ROWS, SHARP, add_luma, clear
@@ -62,7 +63,7 @@ def _predictions(scene: Scene, work: Work, truth: Picture, blocks: Ints, feature
                     ALL_ROWS,
                 )
                 for y in range(16):
-                    store(errors, index * LANES + candidate, 16 * y, load(work.window, y, 0) * load(LUMA_BELL, y, 0))
+                    store(errors, index * LANES + candidate, 16 * y, load(work.window, y, 0) * load(BELL, y, 0))
 
 
 @dataclass
@@ -102,7 +103,7 @@ class Teacher(Auto):
         work, _ = work_space(scene.picture.height, scene.picture.width)
         _predictions(scene, work, self._truth, blocks, features, errors)
         errors = errors.reshape(count, LANES, 256)
-        products = errors @ errors.transpose(0, 2, 1) * (64 / np.square(LUMA_BELL).sum() * len(hole) / count)
+        products = errors @ errors.transpose(0, 2, 1) * (64 / np.square(BELL[:16]).sum() * len(hole) / count)
         own = np.diagonal(products, axis1=1, axis2=2)
         likely = np.sort(np.where(own > 0, own, own.max(axis=1, keepdims=True)), axis=1)[:, 1].sum()
         self._lesson.samples.fusion_features.append(features)

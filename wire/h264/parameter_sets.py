@@ -11,7 +11,7 @@ from wire.copying import shallow_copy
 from wire.errors import InputError, UnsupportedError
 from wire.h264 import nal
 from wire.h264.pps import Pps, parse_pps
-from wire.h264.slice_header import USUAL_HEADER_BYTES, SliceHeader, SliceKind, parse_slice_header
+from wire.h264.slice_header import USUAL_HEADER_BYTES, KnownReferences, SliceHeader, SliceKind, parse_slice_header
 from wire.h264.sps import Sps, parse_sps
 
 MAX_SET_BYTES = 16_384  # scaling lists and an explicit slice-group map need less
@@ -66,6 +66,7 @@ class ParameterSets:
         self._pps_nals: dict[int, bytes] = {}  # one may come before the SPS that it needs
         self._key_bits: dict[int, int] = {}
         self._headers: dict[bytes, SliceHeader] = {}  # by the first bytes of their slices
+        self._references: KnownReferences = {}
         for each in nals:
             self.add(each)
 
@@ -97,6 +98,7 @@ class ParameterSets:
 
     def _parse_pps(self, nals: dict[int, bytes]) -> None:
         self._headers = {}
+        self._references = {}
         for pps_id, data in nals.items():
             with contextlib.suppress(InputError):
                 self.pps[pps_id] = parse_pps(data, self.sps)
@@ -117,7 +119,7 @@ class ParameterSets:
         start = data[:USUAL_HEADER_BYTES]
         if header := self._headers.get(start):
             return header
-        header = parse_slice_header(data, self.sps, self.pps)
+        header = parse_slice_header(data, self.sps, self.pps, self._references)
         if header.data_bit <= _SURELY_IN_USUAL_BITS:
             if len(self._headers) >= MAX_KEPT_HEADERS:
                 self._headers.clear()

@@ -6,6 +6,7 @@ Importing this module loads numba and compiles the kernels, unless they are cach
 from __future__ import annotations
 
 import re
+import struct
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,12 +24,16 @@ from wire.h264.sps import Sps
 
 Array = np.ndarray[Any, Any]
 
+_UNSUPPORTED = "the slice parser reads only I, P and B slices of 8-bit 4:2:0 frames"
 _UNLIMITED = 1 << 62
 # So many bits of slices without an empty block show a tidy encoder, and so many more make up for one.
 _TIDY_BITS, _EMPTY_BLOCK_BITS = 16_000, 200_000
 _REASONS = tuple(Reason)
 _ESCAPE = re.compile(b"\0\0\3")
 _NO_ESCAPES = np.zeros(0, np.int32)
+_STREAM_PARAMETERS = struct.Struct(f"{len(layout.StreamParameters._fields)}q")
+_SLICE_PARAMETERS = struct.Struct(f"{len(layout.SliceParameters._fields)}q")
+_PARAMETERS_AT = layout.SNAPSHOT.itemsize  # in the state
 
 
 class Verdict(NamedTuple):
@@ -71,8 +76,11 @@ class SliceParser:
         # ref_idx in list 0, by address, row and column of the 8x8 block. -1 where intra, or only list 1 is used.
         self.references = self.macroblocks["ref_idx"][:, :4].reshape(-1, 2, 2)
 
-        offset = layout.SNAPSHOT.itemsize
-        self._parameters = np.ndarray(len(layout.SliceParameters._fields), np.int64, self.state.data, offset)
+        self._state_bytes = self.state.view(np.uint8).data
+        # What the state's stream parameters were made from.
+        self._sps: Sps | None = None
+        self._pps: Pps | None = None
+        self._was_strict = True
         self._data = self.state["data"][0]
         self._scratch = np.zeros(self.mb_count + 1, layout.MACROBLOCK)
         self._snapshots = np.zeros(self.mb_count, layout.SNAPSHOT)
@@ -82,7 +90,7 @@ class SliceParser:
         self._groups_pps: Pps | None = None
         self._header: SliceHeader | None = None
         self._nal = b""
-        self._escapes = _NO_ESCAPES  # the byte offsets that unescaping removed
+        self.escapes = _NO_ESCAPES  # the byte offsets that unescaping removed
         self._count = 0
         self._tidy_bits = 0
 
@@ -125,17 +133,18 @@ class SliceParser:
         """
         self.prepare(header, max_count, exact, complete and len(nal) <= layout.MAX_SLICE_BYTES, tidy)
         groups = self._groups_of(header.sps, header.pps).of_address
-        data = np.frombuffer(nal, np.uint8)
         snapshots = self._snapshots if for_flips else self._no_snapshots
-        reason, count, bit, size = search.parse_slice(self.state, data, groups, self.records, snapshots)
+        reason, count, bit, size = search.parse_slice(
+            self.state, np.frombuffer(nal, np.uint8), groups, self.records, snapshots
+        )
         if reason and intact and self.strict:
             self.strict = False
             verdict = self.parse(nal, header, max_count=max_count, exact=exact, complete=complete, tidy=tidy)
             self.strict = not verdict.valid
             return verdict
-        self._nal, self._count, self._escapes = nal, count, _NO_ESCAPES
+        self._nal, self._count, self.escapes = nal, count, _NO_ESCAPES
         if size < len(nal):
-            self._escapes = np.array([match.end() - 1 for match in _ESCAPE.finditer(nal)], np.int32)
+            self.escapes = np.array([match.end() - 1 for match in _ESCAPE.finditer(nal)], np.int32)
             bit = int(self.escaped_bits(np.asarray(bit)))
         return Verdict(not reason, count, min(bit, 8 * len(nal)), _REASONS[reason])
 
@@ -158,46 +167,59 @@ class SliceParser:
         self, header: SliceHeader, max_count: int | None, exact: bool, complete: bool, tidy: bool = False
     ) -> None:
         """Put a slice's parameters into `state`, for a kernel to parse it."""
-        sps, pps = header.sps, header.pps
-        if not self.supports(sps, header):
-            raise UnsupportedError("the slice parser reads only I, P and B slices of 8-bit 4:2:0 frames")
-        if (sps.width_mbs, sps.mb_count) != (self.width_mbs, self.mb_count):
-            raise ValueError("the slice is of another picture size than the parser")
-        if not (0 <= header.qp <= 51 and 0 <= header.cabac_init_idc <= 2 and header.first_mb_in_slice >= 0):
+        if header.field_pic_flag or header.slice_type % 5 > layout.I_SLICE:
+            raise UnsupportedError(_UNSUPPORTED)
+        if header.pps is not self._pps or header.sps is not self._sps or self.strict != self._was_strict:
+            self._prepare_stream(header)
+        first, qp = header.first_mb_in_slice, header.qp
+        if not (0 <= qp <= 51 and 0 <= header.cabac_init_idc <= 2 and first >= 0):
             raise ValueError("the slice header has a field out of range")
-        room = len(self.order(header))
-        mv_range_x, mv_range_y = limits.mv_range(sps) if self.strict else (limits.WIDEST_MV_RANGE,) * 2
+        groups = self._groups_of(header.sps, header.pps)
+        room = len(groups.members[groups.source[first]]) - groups.rank[first]
         self._header, self._count = header, 0
-        self._parameters[:] = layout.SliceParameters(
-            width_mbs=self.width_mbs,
-            first_mb=header.first_mb_in_slice,
+        parameters = layout.SliceParameters(
+            first_mb=first,
             data_bit=header.data_bit,
             slice_kind=header.slice_type % 5,
-            slice_qp=header.qp,
-            cabac=pps.entropy_coding_mode_flag,
+            slice_qp=qp,
             cabac_init_idc=header.cabac_init_idc,
             last_ref_idx_l0=header.num_ref_idx_l0_active_minus1,
             last_ref_idx_l1=header.num_ref_idx_l1_active_minus1,
-            transform_8x8_mode=pps.transform_8x8_mode_flag,
-            constrained_intra_pred=pps.constrained_intra_pred_flag,
-            direct_8x8_inference=sps.direct_8x8_inference_flag,
             direct_spatial=header.direct_spatial_mv_pred_flag,
-            flat_scaling=sps.scaling_lists is None and pps.scaling_lists is None,
-            max_level_prefix=limits.max_level_prefix(sps) if self.strict else limits.WIDEST_LEVEL_PREFIX,
-            mv_range_x=mv_range_x,
-            mv_range_y=mv_range_y,
-            strict=self.strict,
             max_count=room if max_count is None else min(max_count, room),
             exact=exact,
             complete=complete,
             tidy=tidy,
         )
+        _SLICE_PARAMETERS.pack_into(self._state_bytes, _PARAMETERS_AT + _STREAM_PARAMETERS.size, *parameters)
+
+    def _prepare_stream(self, header: SliceHeader) -> None:
+        sps, pps = header.sps, header.pps
+        if not self.supports(sps, header):
+            raise UnsupportedError(_UNSUPPORTED)
+        if (sps.width_mbs, sps.mb_count) != (self.width_mbs, self.mb_count):
+            raise ValueError("the slice is of another picture size than the parser")
+        mv_range_x, mv_range_y = limits.mv_range(sps) if self.strict else (limits.WIDEST_MV_RANGE,) * 2
+        parameters = layout.StreamParameters(
+            width_mbs=self.width_mbs,
+            cabac=pps.entropy_coding_mode_flag,
+            transform_8x8_mode=pps.transform_8x8_mode_flag,
+            constrained_intra_pred=pps.constrained_intra_pred_flag,
+            direct_8x8_inference=sps.direct_8x8_inference_flag,
+            flat_scaling=sps.scaling_lists is None and pps.scaling_lists is None,
+            max_level_prefix=limits.max_level_prefix(sps) if self.strict else limits.WIDEST_LEVEL_PREFIX,
+            mv_range_x=mv_range_x,
+            mv_range_y=mv_range_y,
+            strict=self.strict,
+        )
+        _STREAM_PARAMETERS.pack_into(self._state_bytes, _PARAMETERS_AT, *parameters)
+        self._sps, self._pps, self._was_strict = sps, pps, self.strict
 
     def escaped_bits(self, bits: Array) -> Array:
         """Offsets in the last slice's unescaped data, such as `start_bit`, as offsets in its NAL unit."""
-        if not len(self._escapes):
+        if not len(self.escapes):
             return np.array(bits)
-        followers = self._escapes - np.arange(len(self._escapes))
+        followers = self.escapes - np.arange(len(self.escapes))
         return np.asarray(bits + 8 * np.searchsorted(followers, bits >> 3, side="right"))
 
     def try_flips(self, candidates: Array, budget: int | None = None, *, stop_after: int | None = None) -> Search:
@@ -211,7 +233,7 @@ class SliceParser:
         nal = np.frombuffer(self._nal[: layout.MAX_SLICE_BYTES], np.uint8).copy()
         flips = np.array(candidates, np.int32, order="C")
         flips[(flips < 0) | (flips >= 8 * len(nal))] = -1
-        unescaped = (flips - 8 * np.searchsorted(self._escapes, flips >> 3)).astype(np.int32)
+        unescaped = (flips - 8 * np.searchsorted(self.escapes, flips >> 3)).astype(np.int32)
         trials = np.zeros(len(flips), layout.TRIAL)
         bounds = _UNLIMITED if budget is None else budget, _UNLIMITED if stop_after is None else stop_after
         tried, spent = search.try_flips(

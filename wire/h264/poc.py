@@ -9,7 +9,7 @@ from wire.h264.slice_header import SliceHeader
 
 @dataclass(slots=True)
 class PictureOrder:
-    """What one picture's count passes on to the next. Use copy.copy to try a header without effect."""
+    """What one picture's count passes on to the next. Use a copy to try a header without effect."""
 
     previous_msb: int = 0
     previous_lsb: int = 0

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
+from typing import NamedTuple
 
 from wire.bits import BitReader, BitWriter, TruncatedError, stop_bit
 from wire.errors import MalformedError, UnsupportedError
@@ -16,6 +17,7 @@ from wire.h264.sps import Sps
 # Nearly every header fits in the first; one with every list and table at its longest fits in the second.
 USUAL_HEADER_BYTES = 40
 MAX_HEADER_BYTES = 4096
+MAX_KNOWN_REFERENCES = 32
 
 
 class SliceKind(IntEnum):
@@ -128,19 +130,36 @@ class SliceHeader:
         )
 
 
-def parse_slice_header(nal: bytes, sps_by_id: Mapping[int, Sps], pps_by_id: Mapping[int, Pps]) -> SliceHeader:
+class _References(NamedTuple):
+    """The fields of a header that tell of reference pictures, and the bits that they were read from."""
+
+    length: int
+    bits: int
+    header: SliceHeader
+
+
+# The latest that were read, by all else that their syntax depends on. It holds for one lot of parameter sets.
+KnownReferences = dict[tuple[int, int, int, bool], _References]
+
+
+def parse_slice_header(
+    nal: bytes, sps_by_id: Mapping[int, Sps], pps_by_id: Mapping[int, Pps], known: KnownReferences | None = None
+) -> SliceHeader:
     """The forbidden_zero_bit is ignored: RFC 6184 uses it to mark damage."""
     if (unit_type := nal_type(nal)) not in (SLICE, IDR):
         if PARTITION_A <= unit_type <= PARTITION_C:
             raise UnsupportedError("H.264 data partitioning is not supported")
         raise MalformedError("not an H.264 slice")
+    known = {} if known is None else known
     try:
-        return _read(BitReader(unescape(nal[:USUAL_HEADER_BYTES])), sps_by_id, pps_by_id)
+        return _read(BitReader(unescape(nal[:USUAL_HEADER_BYTES])), sps_by_id, pps_by_id, known)
     except TruncatedError:
-        return _read(BitReader(unescape(nal[:MAX_HEADER_BYTES])), sps_by_id, pps_by_id)
+        return _read(BitReader(unescape(nal[:MAX_HEADER_BYTES])), sps_by_id, pps_by_id, known)
 
 
-def _read(reader: BitReader, sps_by_id: Mapping[int, Sps], pps_by_id: Mapping[int, Pps]) -> SliceHeader:
+def _read(
+    reader: BitReader, sps_by_id: Mapping[int, Sps], pps_by_id: Mapping[int, Pps], known: KnownReferences
+) -> SliceHeader:
     first_byte = reader.u(8)
     first_mb, slice_type = reader.ue("first_mb_in_slice"), reader.ue("slice_type", 9)
     pps_id = reader.ue("pic_parameter_set_id", 255)
@@ -159,7 +178,16 @@ def _read(reader: BitReader, sps_by_id: Mapping[int, Sps], pps_by_id: Mapping[in
     _read_picture_identity(reader, header)
     if first_mb >= sps.mb_count >> (header.field_pic_flag or sps.mb_adaptive_frame_field_flag):
         raise MalformedError(f"H.264 first_mb_in_slice is {first_mb}, outside the picture")
-    _read_references(reader, header)
+    syntax = first_byte, slice_type, pps_id, header.field_pic_flag
+    if (last := known.get(syntax)) and reader.skip_if(last.length, last.bits):  # most of the work, and seldom new
+        _copy_references(last.header, header)
+    else:
+        start = reader.copy()
+        _read_references(reader, header)
+        length = reader.position - start.position
+        if len(known) >= MAX_KNOWN_REFERENCES:
+            known.clear()
+        known[syntax] = _References(length, start.u(length), header)
     _read_coding_parameters(reader, header)
     header.data_bit = reader.position
     return header
@@ -213,6 +241,20 @@ def _read_references(reader: BitReader, header: SliceHeader) -> None:
         header.no_output_of_prior_pics_flag, header.long_term_reference_flag = reader.flag(), reader.flag()
     elif header.nal_ref_idc:
         header.memory_management = references.read_marking_operations(reader, max_pic_num)
+
+
+def _copy_references(source: SliceHeader, header: SliceHeader) -> None:
+    """All that `_read_references` sets."""
+    header.direct_spatial_mv_pred_flag = source.direct_spatial_mv_pred_flag
+    header.num_ref_idx_active_override_flag = source.num_ref_idx_active_override_flag
+    header.num_ref_idx_l0_active_minus1 = source.num_ref_idx_l0_active_minus1
+    header.num_ref_idx_l1_active_minus1 = source.num_ref_idx_l1_active_minus1
+    header.ref_pic_list_modification_l0 = source.ref_pic_list_modification_l0
+    header.ref_pic_list_modification_l1 = source.ref_pic_list_modification_l1
+    header.pred_weight_table = source.pred_weight_table
+    header.no_output_of_prior_pics_flag = source.no_output_of_prior_pics_flag
+    header.long_term_reference_flag = source.long_term_reference_flag
+    header.memory_management = source.memory_management
 
 
 def _read_coding_parameters(reader: BitReader, header: SliceHeader) -> None:

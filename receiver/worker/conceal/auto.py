@@ -8,29 +8,39 @@ from typing import NamedTuple
 import numpy as np
 
 from receiver.frame import MacroblockSource
-from receiver.worker.conceal import borders, candidates, global_motion, lighting, network, onset, scene_cut
+from receiver.worker.conceal import borders, candidates, global_motion, holes, lighting, network, onset, scene_cut
 from receiver.worker.conceal.arrays import MATCHED, NO_VECTOR, Bytes, Floats, Motion, Picture, no_motion
 from receiver.worker.conceal.fusion import fuse
 from receiver.worker.conceal.history import History, MotionSource, Remembered
 from receiver.worker.conceal.lanes import LANES
 from receiver.worker.conceal.matching import match
-from receiver.worker.conceal.regions import Region, grown
+from receiver.worker.conceal.regions import Region
 from receiver.worker.conceal.scene import DOUBTFUL, EMPTY, GUESSED, KNOWN, LARGE, Scene, work_space
 from receiver.worker.conceal.stretch import MISSING, Stretch
 
-TRUSTED = 0.9  # a doubtful macroblock with this chance of preceding the damage is taken as it is
 _MAX_SCALE = 4.0
 _ONSET, _FUSION = network.read("onset"), network.read("fusion")
 
 
-def _source_of_each_candidate() -> Floats:
+def _candidates_of_each_source() -> Floats:
     sources = np.full(LANES, MacroblockSource.RECOVERED_MOTION)
     sources[candidates.STILL], sources[candidates.BEFORE] = MacroblockSource.SLICE_COPY, MacroblockSource.MOTION_COPY
     sources[candidates.DECODED], sources[candidates.SPATIAL] = MacroblockSource.DECODER_GUESS, MacroblockSource.SPATIAL
-    return np.take(np.eye(len(MacroblockSource), dtype=np.float32), sources, axis=0)
+    return np.array([sources == each for each in MacroblockSource], np.float32)
 
 
-_SOURCES = _source_of_each_candidate()
+def _holds_by_source(missing: int) -> Bytes:
+    table = np.full((1, 256), KNOWN, np.uint8)
+    table[0, MacroblockSource.DAMAGED] = DOUBTFUL
+    table[0, MISSING] = missing
+    return table
+
+
+_CANDIDATES_OF = _candidates_of_each_source()
+_HOLDS_IF_GUESSED, _HOLDS_IF_EMPTY = _holds_by_source(GUESSED), _holds_by_source(EMPTY)
+# What the decoder made of a doubtful macroblock is no guess, but the damaged content.
+_IF_DOUBTFUL = np.array([range(len(MacroblockSource))], np.uint8)
+_IF_DOUBTFUL[0, MacroblockSource.DECODER_GUESS] = MacroblockSource.DAMAGED
 _nothing = functools.lru_cache(maxsize=1)(no_motion)  # never written to
 
 
@@ -61,16 +71,15 @@ class Auto:
         scene, sources = self.scene(flawed), flawed.sources
         for stretch in flawed.stretches:
             scene.trust[stretch.addresses] = 1 if stretch.is_spared else self.trust(scene, stretch)
-        for stretch in flawed.stretches:
-            scene.holds.ravel()[stretch.addresses[scene.trust[stretch.addresses, 0] >= TRUSTED]] = KNOWN
-        hole = scene.holds != KNOWN
-        if not hole.any():
+        edge = np.zeros(sources.shape, np.uint8)
+        size, empty = holes.settle(scene, edge)
+        if not size:
             return
-        self._gather_motion(scene)
-        shares = self._fill_whole_picture(scene) if (scene.holds == EMPTY).all() else self.fill(scene)
-        chosen = np.argmax(shares[hole.ravel()] @ _SOURCES, axis=1)
-        kept = (chosen == MacroblockSource.DECODER_GUESS.value) & (scene.holds[hole] == DOUBTFUL)
-        sources[hole] = np.where(kept, MacroblockSource.DAMAGED.value, chosen)
+        if scene.has_past:
+            match(scene.picture, scene.past, edge, scene.now, scene.before)
+        global_motion.summarise(scene, work_space(scene.picture.height, scene.picture.width)[0])
+        shares = self._fill_whole_picture(scene) if empty == sources.size else self.fill(scene)
+        holes.name_sources(scene.holds, shares, _CANDIDATES_OF, _IF_DOUBTFUL, sources)
 
     def _fill_whole_picture(self, scene: Scene) -> Floats:
         shares = self.fill(scene)
@@ -87,20 +96,18 @@ class Auto:
 
     def fill(self, scene: Scene) -> Floats:
         """Returns the weight of each candidate in each macroblock."""
-        shares = np.zeros((scene.holds.size, LANES), np.float32)
-        fuse(scene, *work_space(scene.picture.height, scene.picture.width), _FUSION, shares)
-        return shares
+        work, canvas = work_space(scene.picture.height, scene.picture.width)
+        fuse(scene, work, canvas, _FUSION)
+        return work.shares
 
     def scene(self, flawed: ConcealmentInput) -> Scene:
         picture, sources, time = flawed.picture, flawed.sources, flawed.time
-        holds = np.zeros_like(sources)
-        holds[sources == MacroblockSource.DAMAGED.value] = DOUBTFUL
-        holds[sources == MISSING] = GUESSED if flawed.is_guessed else EMPTY
+        holds, known, around = np.zeros((3, *sources.shape), np.uint8)
+        holds_by_source = _HOLDS_IF_GUESSED if flawed.is_guessed else _HOLDS_IF_EMPTY
+        holes.find(sources, holds_by_source, holds, known, around)
         past = self._history.past(time)
         nothing = _nothing(picture.height, picture.width)
         future = self._history.future(time) if past and past.time < time else None
-        known = holds == KNOWN
-        around = grown(~known)
         before = nothing
         following = flawed.following
         before_scale = 1.0
@@ -152,17 +159,8 @@ class Auto:
     ) -> Picture:
         """The reference in the picture's light."""
         pixels = stated.applied(reference.picture) if stated else reference.picture
-        if known.any():
+        if np.count_nonzero(known):
             change = lighting.change(picture, pixels, known, now, hints)
         else:
-            change = None if stated else self._history.fade_after(reference)
+            change = None if stated else self._history.light_after(reference)
         return change.applied(pixels) if change else pixels
-
-    @staticmethod
-    def _gather_motion(scene: Scene) -> None:
-        hole, now = scene.holds != KNOWN, scene.now
-        row, column = np.nonzero(hole)
-        now.origins.reshape(hole.shape[0], 2, -1, 2)[row, :, column] = NO_VECTOR
-        if scene.has_past:
-            match(scene.picture, scene.past, grown(hole) & ~hole, now, scene.before)
-        global_motion.summarise(scene, work_space(scene.picture.height, scene.picture.width)[0])

@@ -5,8 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from receiver.worker.conceal.arrays import SIDE_ACROSS, SIDE_DOWN, Bytes, Floats, Motion
-from receiver.worker.conceal.lanes import load, store, total
-from receiver.worker.conceal.sampling import ALL_ROWS, BLURRED, SHARP, Rows, add_chroma, add_luma
+from receiver.worker.conceal.lanes import LANES, Lanes, distance, fill, is_at_most, load, store, total
+from receiver.worker.conceal.sampling import (
+    ALL_ROWS,
+    BLURRED,
+    CHROMA_ROW,
+    COMPONENTS,
+    SHARP,
+    Rows,
+    add_chroma,
+    add_luma,
+)
 from receiver.worker.conceal.scene import EMPTY, KNOWN, MARGIN, Scene, Work, has_hole
 from wire.jit import inlined, routine
 
@@ -25,6 +34,8 @@ SPATIAL = 15
 ACROSS, DOWN, AVAILABLE, WEIGHT = range(4)  # the rows of `Work.candidates`
 TYPICAL, BEFORE_CHANGE, AFTER_CHANGE = range(3)  # the rows of `Work.common`
 _GLOBAL_WEIGHT = 0.25  # the whole picture's change of motion counts as much as that of a known block four blocks away
+_FILTERS = np.maximum(np.arange(LANES), UPSTREAM)  # the same number for all that are plain motion compensation
+_SAME_FILTER = np.equal.outer(_FILTERS, _FILTERS).astype(np.float32)
 _SMOOTHING_DISTANCE = 12.0  # pixels from the edge at which spatial interpolation has lost half of its detail
 
 
@@ -128,13 +139,11 @@ def propose(scene: Scene, work: Work, row: int, column: int) -> None:
 
 
 @inlined
-def first_alike(table: Floats, candidate: int) -> int:
-    """The first available candidate that predicts the same pixels."""
-    for other in range(candidate if candidate < SOFT else 0):
-        same = table[ACROSS, other] == table[ACROSS, candidate] and table[DOWN, other] == table[DOWN, candidate]
-        if same and table[AVAILABLE, other]:
-            return other
-    return candidate
+def alike(table: Floats, candidate: int) -> Lanes:
+    """1 for each available candidate that predicts the same pixels, itself among them."""
+    across = distance(load(table, ACROSS, 0), table[ACROSS, candidate])
+    down = distance(load(table, DOWN, 0), table[DOWN, candidate])
+    return is_at_most(across + down, 0) * load(_SAME_FILTER, candidate, 0) * load(table, AVAILABLE, 0)
 
 
 @inlined
@@ -156,27 +165,33 @@ def add_moved(
 
 
 @routine
-def _add_interpolated(plane: Bytes, size: int, work: Work, row: int, column: int, gain: float, first: int) -> None:
+def _add_interpolated(plane: Bytes, component: int, work: Work, row: int, column: int, gain: float) -> None:
     """Between the nearest known pixels on the four sides; the further from them, the more their mean."""
-    edges, top, left, margin = work.mask, size * row, size * column, size // 2
+    size = 4 if component else 8
+    top, left, margin, step = size * row, size * column, size // 2, 8 // size
+    first = 0 if size == 8 else CHROMA_ROW
+    edges = work.mask  # a row for each side: its pixels, in the lanes nearest to them
+    gaps = work.gaps  # for each side: how far each row or lane of the window is from it
     for side in range(4):
         reach, mean = work.reach[row, column, side], 0.0
         offset = -size * (reach - 1) - 1 if side in (0, 3) else size * reach
-        for at in range(size if reach else 0):
-            edges[side, at] = plane[top + at, left + offset] if side & 1 else plane[top + offset, left + at]
-            mean += edges[side, at] / size
-        edges[side, 8], edges[side, 9] = mean, offset
+        for at in range(LANES if reach else 0):
+            along = min(max(at // step - margin, 0), size - 1)
+            edges[side, at] = plane[top + along, left + offset] if side & 1 else plane[top + offset, left + along]
+            gaps[side, at] = max((at // step - margin - offset) * (1 if side in (0, 3) else -1), 0.25)
+            mean += edges[side, at] / 8 if 4 <= at < 12 else 0
+        edges[4, side] = mean
     for y in range(2 * size):
-        for x in range(2 * size):
-            value, weights = 128e-6, 1e-6
-            for side in range(4):
-                if work.reach[row, column, side]:
-                    along, away = (y - margin, x - margin) if side & 1 else (x - margin, y - margin)
-                    gap = max((away - edges[side, 9]) * (1 if side in (0, 3) else -1), 0.25)
-                    detail = _SMOOTHING_DISTANCE / (_SMOOTHING_DISTANCE + gap)
-                    value += (edges[side, min(max(along, 0), size - 1)] * detail + edges[side, 8] * (1 - detail)) / gap
-                    weights += 1 / gap
-            work.window[first + y, x] += gain * value / weights
+        values, weights = fill(128e-6), fill(1e-6)
+        for side in range(4):
+            if work.reach[row, column, side]:
+                edge = fill(edges[side, y * step]) if side & 1 else load(edges, side, 0)
+                gap = load(gaps, side, 0) if side & 1 else fill(gaps[side, y * step])
+                detail = _SMOOTHING_DISTANCE / (gap + _SMOOTHING_DISTANCE)
+                values = values + (edge * detail + (1 - detail) * edges[4, side]) / gap
+                weights = weights + 1 / gap
+        own = load(COMPONENTS, component, 0)
+        store(work.window, first + y, 0, load(work.window, first + y, 0) + values / weights * own * gain)
 
 
 @inlined
@@ -190,7 +205,7 @@ def add_candidate(scene: Scene, work: Work, row: int, column: int, candidate: in
     if candidate != SPATIAL:
         add_moved(scene, work, row, column, candidate, filter_of(candidate), gain, ALL_ROWS, chroma)
         return
-    _add_interpolated(scene.picture.luma, 8, work, row, column, gain, 0)
+    _add_interpolated(scene.picture.luma, 0, work, row, column, gain)
     if chroma:
-        _add_interpolated(scene.picture.cb, 4, work, row, column, gain, 16)
-        _add_interpolated(scene.picture.cr, 4, work, row, column, gain, 24)
+        _add_interpolated(scene.picture.cb, 1, work, row, column, gain)
+        _add_interpolated(scene.picture.cr, 2, work, row, column, gain)

@@ -17,16 +17,17 @@ from receiver.worker.conceal.candidates import (
     SOFT,
     SPATIAL,
     add_moved,
+    alike,
     filter_of,
-    first_alike,
 )
-from receiver.worker.conceal.lanes import LANES, distance, fill, load, pixel, store, total
+from receiver.worker.conceal.lanes import LANES, distance, fill, first_of, highest, load, pixel, set_of, store, total
 from receiver.worker.conceal.sampling import SHARP, Rows, clear
 from receiver.worker.conceal.scene import DOUBTFUL, KNOWN, MARGIN, Scene, Work
 from wire.jit import inlined
 
 # For a block's left neighbour, itself and its right neighbour: the lanes of its window that lie in them.
 _LANES_OF = np.array([[index == (lane + MARGIN) // 8 for lane in range(LANES)] for index in range(3)], np.float32)
+_MOVING = np.array([np.arange(LANES) < DECODED], np.float32)  # the candidates that are vectors
 _SCALARS = 5 * LANES  # where the clues that concern no one candidate begin
 
 
@@ -90,28 +91,26 @@ def try_at_edge(scene: Scene, work: Work, row: int, column: int) -> None:
     table, errors, window = work.candidates, work.errors, work.window
     block = row * scene.now.origins.shape[1] + column
     count, rows = _mask_known(scene, work, row, column)
-    clear(window, 16)
+    for y in range(rows[0], rows[1]):
+        store(window, y, 0, 0)
     add_moved(scene, work, row, column, DECODED, SHARP, 1.0, rows, False)
     for y in range(rows[0], rows[1]):
-        store(window, 16 + y, 0, load(window, y, 0))
-    summed, tried = 0.0, 0
-    for candidate in range(DECODED):
-        if not table[AVAILABLE, candidate]:
-            continue
-        alike = first_alike(table, candidate)
-        if alike == candidate:
-            for y in range(rows[0], rows[1]):
-                store(window, y, 0, 0)
-            add_moved(scene, work, row, column, candidate, filter_of(candidate), 1.0, rows, False)
-            sums = fill(0)
-            for y in range(rows[0], rows[1]):
-                sums = sums + distance(load(window, y, 0), load(window, 16 + y, 0)) * load(work.mask, y, 0)
-            errors[block, candidate] = total(sums) / count
-        errors[block, candidate] = errors[block, alike]
-        summed, tried = summed + errors[block, candidate], tried + 1
-    for candidate in range(DECODED):
-        if not table[AVAILABLE, candidate]:
-            errors[block, candidate] = summed / max(tried, 1)
+        store(work.truth, y, 0, load(window, y, 0))
+    moving = load(_MOVING, 0, 0)
+    available = load(table, AVAILABLE, 0) * moving
+    found, waiting = fill(0), set_of(available)
+    while waiting:
+        candidate = first_of(waiting)
+        for y in range(rows[0], rows[1]):
+            store(window, y, 0, 0)
+        add_moved(scene, work, row, column, candidate, filter_of(candidate), 1.0, rows, False)
+        sums = fill(0)
+        for y in range(rows[0], rows[1]):
+            sums = sums + distance(load(window, y, 0), load(work.truth, y, 0)) * load(work.mask, y, 0)
+        same = alike(table, candidate)
+        found = found + same * (total(sums) / count)
+        waiting &= ~set_of(same)
+    store(errors, block, 0, found + (moving - available) * (total(found) / max(total(available), 1)))
     step, errors[block, SPATIAL] = _edge_steps(scene, work, row, column)
     errors[block, DECODED] = step * table[AVAILABLE, DECODED]
 
@@ -144,10 +143,7 @@ def _describe_edges(scene: Scene, work: Work, row: int, column: int) -> None:
             if reach < closest:
                 nearest, closest = errors, reach
     for at, errors in ((0, blended * (1 / weights)), (LANES, nearest)):
-        store(features, 0, at, errors)
-        least = features[0, at]
-        for candidate in range(1, DECODED):
-            least = min(least, features[0, at + candidate])
+        least = -highest((load(_MOVING, 0, 0) - 1) * 1e9 - errors)
         store(features, 0, at, (errors - least) / (errors + least + 1) * available)
         features[0, _SCALARS + 4 + at // LANES] = squash(least, 2.0)
         features[0, _SCALARS + 6 + at // LANES] = squash(least, 12.0)
@@ -183,9 +179,11 @@ def describe(scene: Scene, work: Work, row: int, column: int) -> None:
     apart = (distance(across, table[ACROSS, SOFT]) + distance(down, table[DOWN, SOFT])) * available
     store(features, 0, 2 * LANES, apart / (apart + 6))
     store(features, 0, 3 * LANES, available)
-    for candidate in range(LANES):  # how many of the others bear it out
-        gaps = distance(across, table[ACROSS, candidate]) + distance(down, table[DOWN, candidate])
-        features[0, 4 * LANES + candidate] = total(available * 3 / (gaps + 3)) * table[AVAILABLE, candidate] / 12
+    support = fill(0)  # how many of the others bear each out
+    for other in range(LANES):
+        gaps = distance(across, table[ACROSS, other]) + distance(down, table[DOWN, other])
+        support = support + 3 * table[AVAILABLE, other] / (gaps + 3)
+    store(features, 0, 4 * LANES, support * available * (1 / 12))
     _describe_edges(scene, work, row, column)
     _describe_pixels(scene, work, row, column)
     macroblock = (row >> 1) * scene.holds.shape[1] + (column >> 1)

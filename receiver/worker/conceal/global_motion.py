@@ -6,12 +6,11 @@ typically fall short of this one's. A wholly lost picture is taken to move midwa
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from receiver.worker.conceal.arrays import Floats, Motion
 from receiver.worker.conceal.candidates import AFTER_CHANGE, BEFORE_CHANGE, TYPICAL
+from receiver.worker.conceal.lanes import LANE_NUMBERS, LANES, fill, is_at_most, load, pixel, square_root, total
 from receiver.worker.conceal.scene import Scene, Work
 from wire.jit import inlined, kernel, routine
 
@@ -24,14 +23,15 @@ def _centre(samples: Floats, count: int) -> tuple[float, float]:
     """About the median of so many vectors, by Weiszfeld's iteration from their mean."""
     across = down = 0.0
     for index in range(_ROUNDS if count else 0):
-        sum_across = sum_down = weights = 0.0
-        for at in range(count):
-            apart = math.sqrt((samples[at, 0] - across) ** 2 + (samples[at, 1] - down) ** 2)
-            weight = 1 / (apart + 0.25) if index else 1.0
-            sum_across += weight * samples[at, 0]
-            sum_down += weight * samples[at, 1]
-            weights += weight
-        across, down = sum_across / weights, sum_down / weights
+        sum_across, sum_down, sum_weights = fill(0), fill(0), fill(0)
+        for at in range(0, count, LANES):
+            xs, ys = load(samples, 0, at), load(samples, 1, at)
+            weights = is_at_most(load(LANE_NUMBERS, 0, 0), count - 1 - at)
+            if index:
+                weights = weights / (square_root((xs - across) * (xs - across) + (ys - down) * (ys - down)) + 0.25)
+            sum_across, sum_down = sum_across + weights * xs, sum_down + weights * ys
+            sum_weights = sum_weights + weights
+        across, down = total(sum_across) / total(sum_weights), total(sum_down) / total(sum_weights)
     return across, down
 
 
@@ -42,15 +42,15 @@ def _typical(field: Motion, scale: float, less: Motion, less_scale: float, sampl
     available = count = seen = 0
     for row in range(0, rows, 2):
         for column in range(0, columns, 2):
-            available += field.origins[row, column] > 0 and less.origins[row, column] > 0
+            available += min(pixel(field.origins, row, column), pixel(less.origins, row, column), 1)
     for row in range(0, rows if available else 0, 2):
         for column in range(0, columns, 2):
-            if field.origins[row, column] and less.origins[row, column]:
+            if pixel(field.origins, row, column) and pixel(less.origins, row, column):
                 seen += 1
-                if seen * len(samples) > count * available and count < len(samples):
+                if seen * MAX_SAMPLES > count * available and count < MAX_SAMPLES:
                     for axis in range(2):
                         vector = scale * field.vectors[row, column, axis]
-                        samples[count, axis] = vector - less_scale * less.vectors[row, column, axis]
+                        samples[axis, count] = vector - less_scale * less.vectors[row, column, axis]
                     count += 1
     across, down = _centre(samples, count)
     return across, down, available
@@ -81,7 +81,7 @@ def _summarise(scene: Scene, common: Floats, samples: Floats) -> None:
     _set(common, AFTER_CHANGE, -across / 2, -down / 2)
 
 
-_SAMPLES = np.zeros((MAX_SAMPLES, 2), np.float32)
+_SAMPLES = np.zeros((2, MAX_SAMPLES), np.float32)
 
 
 def summarise(scene: Scene, work: Work) -> None:

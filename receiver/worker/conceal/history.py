@@ -8,13 +8,12 @@ from typing import Protocol
 
 import numpy as np
 
-from receiver.worker.conceal import lighting
+from receiver.worker.conceal import light_forecast, lighting
 from receiver.worker.conceal.arrays import Bytes, Motion, Picture, no_motion
 from receiver.worker.conceal.matching import count_moving, match
 
 KEPT = 5  # enough to find both neighbours of a picture in a pyramid of B pictures
 _MISLEADING_SHIFT = 2.0  # levels; beyond it, an encoder's vectors may seek brightness rather than follow motion
-_FASTEST_FADE = 16.0  # levels a picture
 _MOVING_SHARE = 0.3  # of the macroblocks
 _HUNTING_SHIFT, _HUNTING_PICTURES = 8.0, 3  # after a step of so many levels, more are likely for a while
 
@@ -91,13 +90,12 @@ class History:
         latest = list(self._pictures)[-_HUNTING_PICTURES:]
         return any(each.lighting and abs(each.lighting.shift) > _HUNTING_SHIFT for each in latest)
 
-    def fade_after(self, picture: Remembered) -> lighting.Lighting | None:
-        """Two like changes of light in a row are likely to go on. One alone is a step."""
-        if not picture.lighting or self.future(picture.time) or (earlier := self.past(picture.time)) is picture:
+    def light_after(self, picture: Remembered) -> lighting.Lighting | None:
+        """The likely change in a lost picture that comes after it."""
+        if self.future(picture.time):
             return None
-        shift = earlier.lighting.shift if earlier and earlier.lighting else 0.0
-        is_steady = 0 < abs(shift) < _FASTEST_FADE and 0.5 < picture.lighting.shift / shift < 2
-        return picture.lighting if is_steady else None
+        in_order = sorted(self._pictures, key=lambda each: each.time)
+        return light_forecast.next_change([each.lighting for each in in_order])
 
     def past(self, time: int) -> Remembered | None:
         nearest = None

@@ -1,8 +1,7 @@
 """Sixteen floats that kernels compute on at once: a row of a block, or one value for each candidate.
 
-LLVM leaves short loops over numba arrays scalar, since it cannot rule out that the arrays overlap. With this type the
-vector instructions are there by construction, on any processor. `+ - * /` take lanes or numbers. Arrays have two
-dimensions and contiguous rows, and hold uint8 or float32. These functions exist only inside kernels.
+`+ - * /` take lanes or numbers. Arrays have two dimensions and contiguous rows, and hold uint8 or float32. These
+functions exist only inside kernels.
 """
 
 from __future__ import annotations
@@ -11,46 +10,27 @@ import operator
 from collections.abc import Callable
 from typing import Annotated, Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import intrinsic
 
-from wire.jit import BOUNDS_CHECKED
+from receiver.worker.conceal.vector_types import BYTE, INDEX, VectorType, address_of, call, is_table, shuffled
+from receiver.worker.conceal.vector_types import LANES as LANES
 
-LANES = 16
-_FLOATS, _INDEX = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
+LANE_NUMBERS = np.array([range(LANES)], np.float32)
+_FLOATS = ir.VectorType(ir.FloatType(), LANES)
 _FAST = ("contract", "reassoc", "nsz")
 
 
-class _LanesType(types.Type):  # type: ignore[misc]
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+class _LanesType(VectorType):
+    element = types.float32
+    in_llvm = _FLOATS
 
 
-_LANES = _LanesType()
-Lanes = Annotated[Any, _LANES]
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLOATS))
-
-
-def _spread(context: Any, builder: Any, kind: Any, value: Any) -> Any:
-    if kind == _LANES:
-        return value
-    first = builder.insert_element(_FLOATS(None), context.cast(builder, value, kind, types.float32), _INDEX(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, LANES)(None))
-
-
-def _define(function: Callable[..., Any], emit: Callable[[Any, Any, Any], Any]) -> None:
-    def typer(left: Any, right: Any) -> Any:
-        fits = all(kind == _LANES or isinstance(kind, types.Number) for kind in (left, right))
-        return _LANES if fits and _LANES in (left, right) else None
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *(_spread(context, builder, *pair) for pair in zip(signature.args, values, strict=True)))
-
-    type_callable(function)(lambda _: typer)
-    for kinds in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
-        lower_builtin(function, *kinds)(lower)
+LANES_TYPE = _LanesType()
+Lanes = Annotated[Any, LANES_TYPE]
 
 
 def greater(left: Any, right: Any) -> Any:
@@ -65,78 +45,113 @@ def distance(left: Any, right: Any) -> Any:
     """The absolute difference, lane by lane."""
 
 
-def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
-    kind = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values, fastmath=_FAST)
+def is_at_most(left: Any, right: Any) -> Any:
+    """1 or 0, lane by lane."""
 
 
-_define(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=_FAST))
-_define(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=_FAST))
-_define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=_FAST))
-_define(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
-_define(greater, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
-_define(lesser, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
-_define(distance, lambda builder, a, b: _call(builder, "llvm.fabs.v16f32", _FLOATS, builder.fsub(a, b)))
+def _greater(builder: Any, left: Any, right: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), left, right)
 
 
-def _first(context: Any, builder: Any, kinds: Any, values: Any, count: int) -> Any:
-    array = context.make_array(kinds[0])(context, builder, values[0])
-    row, column = (context.cast(builder, values[at], kinds[at], types.intp) for at in (1, 2))
-    if BOUNDS_CHECKED:
-        height, width = cgutils.unpack_tuple(builder, array.shape)
-        for index, size in ((row, height), (column, width), (builder.add(column, column.type(count - 1)), width)):
-            cgutils.do_boundscheck(context, builder, index, size)
-    return cgutils.get_item_pointer(context, builder, kinds[0], array, [row, column])
+LANES_TYPE.define(operator.add, lambda builder, a, b: builder.fadd(a, b, flags=_FAST))
+LANES_TYPE.define(operator.sub, lambda builder, a, b: builder.fsub(a, b, flags=_FAST))
+LANES_TYPE.define(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=_FAST))
+LANES_TYPE.define(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
+LANES_TYPE.define(greater, _greater)
+LANES_TYPE.define(lesser, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+LANES_TYPE.define(distance, lambda builder, a, b: call(builder, "llvm.fabs.v16f32", _FLOATS, builder.fsub(a, b)))
+LANES_TYPE.define(is_at_most, lambda builder, a, b: builder.uitofp(builder.fcmp_ordered("<=", a, b), _FLOATS))
 
 
-def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    first = _first(context, builder, kinds, values, LANES)
-    return builder.bitcast(first, ir.VectorType(context.get_data_type(kinds[0].dtype), LANES).as_pointer())
+def _as_bytes(builder: Any, lanes: Any) -> Any:
+    return builder.trunc(builder.fptosi(lanes, ir.VectorType(INDEX, LANES)), ir.VectorType(BYTE, LANES))
 
 
 def _load(_: Any, array: Any, row: Any, column: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        loaded = builder.load(_address(context, builder, signature.args, values), align=1)
+        loaded = builder.load(address_of(context, builder, signature.args, values), align=1)
         return builder.uitofp(loaded, _FLOATS) if array.dtype == types.uint8 else loaded
 
-    fits = array.ndim == 2 and array.layout == "C" and array.dtype in (types.uint8, types.float32)
-    return (_LANES(array, row, column), emit) if fits else None
+    return (LANES_TYPE(array, row, column), emit) if is_table(array, types.uint8, types.float32) else None
 
 
 def _store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lanes = _spread(context, builder, signature.args[3], values[3])
+        lanes = LANES_TYPE.spread(context, builder, signature.args[3], values[3])
         if array.dtype == types.uint8:
-            whole = builder.fptosi(lanes, ir.VectorType(_INDEX, LANES))
-            lanes = builder.trunc(whole, ir.VectorType(ir.IntType(8), LANES))
-        builder.store(lanes, _address(context, builder, signature.args, values), align=1)
+            lanes = _as_bytes(builder, lanes)
+        builder.store(lanes, address_of(context, builder, signature.args, values), align=1)
         return context.get_dummy_value()
 
-    fits = array.ndim == 2 and array.layout == "C" and array.dtype in (types.uint8, types.float32)
-    return (types.void(array, row, column, value), emit) if fits else None
+    return (types.void(array, row, column, value), emit) if is_table(array, types.uint8, types.float32) else None
+
+
+def _store_chroma(_: Any, cb: Any, cr: Any, row: Any, column: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        both = _as_bytes(builder, values[4])
+        for plane in range(2):
+            address = address_of(context, builder, signature.args[1:], (values[plane], *values[2:]), LANES // 2)
+            builder.store(shuffled(builder, both, both, list(range(plane, LANES, 2))), address, align=1)
+        return context.get_dummy_value()
+
+    return (types.void(cb, cr, row, column, lanes), emit) if cb == cr and is_table(cb, types.uint8) else None
 
 
 def _pixel(_: Any, array: Any, row: Any, column: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.zext(builder.load(_first(context, builder, signature.args, values, 1)), ir.IntType(64))
+        address = builder.bitcast(address_of(context, builder, signature.args, values, 1), BYTE.as_pointer())
+        return builder.zext(builder.load(address), ir.IntType(64))
 
-    fits = array.ndim == 2 and array.layout == "C" and array.dtype == types.uint8
-    return (types.int64(array, row, column), emit) if fits else None
+    return (types.int64(array, row, column), emit) if is_table(array, types.uint8) else None
 
 
 def _fill(_: Any, value: Any) -> Any:
-    return _LANES(value), lambda context, builder, signature, values: _spread(context, builder, value, values[0])
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return LANES_TYPE.spread(context, builder, value, values[0])
+
+    return LANES_TYPE(value), emit
 
 
 def _total(_: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _call(builder, "llvm.vector.reduce.fadd.v16f32", ir.FloatType(), ir.FloatType()(0), values[0])
+        name = "llvm.vector.reduce.fadd.v16f32"
+        return call(builder, name, ir.FloatType(), ir.FloatType()(0), values[0], fastmath=_FAST)
 
-    return types.float32(_LANES), emit
+    return types.float32(LANES_TYPE), emit
+
+
+def _square_root(_: Any, lanes: Any) -> Any:
+    return LANES_TYPE(LANES_TYPE), lambda context, builder, _, values: call(
+        builder, "llvm.sqrt.v16f32", _FLOATS, *values
+    )
+
+
+def _highest(_: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return call(builder, "llvm.vector.reduce.fmax.v16f32", ir.FloatType(), values[0], fastmath=("nnan",))
+
+    return types.float32(LANES_TYPE), emit
+
+
+def _set_of(_: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        is_set = builder.fcmp_ordered(">", values[0], _FLOATS([0.0] * LANES))
+        return builder.zext(builder.bitcast(is_set, ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(LANES_TYPE), emit
+
+
+def _first_of(_: Any, bits: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, _, values: builder.cttz(values[0], cgutils.false_bit)
 
 
 load: Callable[[Any, int, int], Any] = intrinsic(_load)  # array[row, column : column + 16]
 store: Callable[[Any, int, int, Any], None] = intrinsic(_store)  # into uint8, it truncates, and needs 0 to 255
+store_chroma: Callable[[Any, Any, int, int, Any], None] = intrinsic(_store_chroma)  # even lanes to Cb, odd ones to Cr
 pixel: Callable[[Any, int, int], int] = intrinsic(_pixel)  # one, signed, with no test for a negative index
 fill: Callable[[float], Any] = intrinsic(_fill)
 total: Callable[[Any], float] = intrinsic(_total)
+square_root: Callable[[Any], Any] = intrinsic(_square_root)
+highest: Callable[[Any], float] = intrinsic(_highest)
+set_of: Callable[[Any], int] = intrinsic(_set_of)  # a bit for each lane that is above 0
+first_of: Callable[[int], int] = intrinsic(_first_of)  # the lowest lane in such a set

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from receiver.worker.conceal.arrays import SIDE_ACROSS, SIDE_DOWN, Bytes, Floats, Motion, Picture
-from receiver.worker.conceal.lanes import distance, fill, load, pixel, total
+from receiver.worker.conceal.lanes import LANE_NUMBERS, LANES, distance, fill, is_at_most, load, pixel, total
 from receiver.worker.conceal.regions import Region
 from wire.jit import inlined, kernel, routine
 
@@ -41,6 +41,11 @@ class Lighting(NamedTuple):
         for table, plane, result in zip(self.tables, picture[:3], planes, strict=True):
             _look_up(table.reshape(1, -1), plane, result)
         return Picture(luma, cb, cr, picture.height, picture.width)
+
+    def scaled(self, factor: float) -> Lighting:
+        """So many times the change."""
+        tables = (np.clip(np.rint(_LEVELS + factor * (table - _LEVELS)), 0, 255) for table in self.tables)
+        return Lighting(tuple(table.astype(np.uint8) for table in tables), factor * self.shift)
 
 
 def stated(weights: Sequence[tuple[float, float]]) -> Lighting:
@@ -154,33 +159,57 @@ def sample(
     return count
 
 
+@inlined
+def _median(values: Floats, row: int, count: int) -> float:
+    """The upper one, of up to sixteen."""
+    lanes, counted = load(values, row, 0), is_at_most(load(LANE_NUMBERS, 0, 0), count - 1)
+    median = 1e9
+    for index in range(count):
+        if total(is_at_most(lanes, values[row, index]) * counted) > count // 2:
+            median = min(median, values[row, index])
+    return median
+
+
 @kernel
-def probe(picture: Picture, past: Picture, known: Bytes, motion: Motion, hints: Motion, shifts: Floats) -> int:
-    """Matches a few scattered macroblocks, and returns how many. Row 0 gets their rise in level, row 1 the rest."""
+def _probe(
+    picture: Picture, past: Picture, known: Bytes, motion: Motion, hints: Motion, found: Floats
+) -> tuple[int, float, float, float]:
     rows, columns = known.shape
     count = 0
     for step in range(_PROBE_TRIES):
         row, column = int((0.5 + step * _SCATTER[0]) % 1 * rows), int((0.5 + step * _SCATTER[1]) % 1 * columns)
         y, x = 16 * row, 16 * column
-        if count < shifts.shape[1] and known[row, column] and not _is_clipped(picture, past, y, x):
-            v, u, shifts[1, count] = _search(picture, past, y, x, motion, hints)
-            shifts[0, count] = (_sum(picture.luma, y, x, 16) - _sum(past.luma, y + v, x + u, 16)) / 256
+        if known[row, column] and not _is_clipped(picture, past, y, x):
+            v, u, mismatch = _search(picture, past, y, x, motion, hints)
+            shift = (_sum(picture.luma, y, x, 16) - _sum(past.luma, y + v, x + u, 16)) / 256
+            found[0, count], found[1, count], found[2, count] = shift, abs(shift), abs(shift) + mismatch
             count += 1
-    return count
+            if count == _PROBES:
+                break
+    return count, _median(found, 0, count), _median(found, 1, count), _median(found, 2, count)
 
 
-def _is_plainly_steady(picture: Picture, past: Picture, known: Bytes, motion: Motion, hints: Motion) -> bool:
-    """The usual case, for a tenth of the work."""
-    if probe(picture, past, known, motion, hints, _SHIFTS) < _PROBES:
-        return False
-    shifts = sorted(_SHIFTS[0].tolist())
-    return bool(abs(shifts[_PROBES // 2]) < _LEAST_SHIFT and sorted(map(abs, shifts))[_PROBES // 2] < _MOST_NOISE)
+class Probe(NamedTuple):
+    """Medians over a few scattered macroblocks and their best matches, in levels."""
+
+    macroblocks: int
+    shift: float
+    size_of_shift: float
+    distance: float  # the shift's size, and the mismatch that is left without it
+
+    @property
+    def is_plainly_steady(self) -> bool:
+        return self.macroblocks == _PROBES and abs(self.shift) < _LEAST_SHIFT and self.size_of_shift < _MOST_NOISE
+
+    @property
+    def unexplained(self) -> float:
+        """0 if too few macroblocks are known to tell."""
+        return self.distance if self.macroblocks > _PROBES // 2 else 0.0
 
 
-def unexplained(picture: Picture, past: Picture, known: Region, motion: Motion, hints: Motion) -> float:
-    """In levels: how far a typical known macroblock is from its best match. 0 if too few are known."""
-    count = probe(picture, past, known.view(np.uint8), motion, hints, _SHIFTS)
-    return _typical(np.abs(_SHIFTS[0, :count]) + _SHIFTS[1, :count]) if count > _PROBES // 2 else 0.0
+def probe(picture: Picture, past: Picture, known: Region, motion: Motion, hints: Motion) -> Probe:
+    """A tenth of the work of `change`, and usually enough."""
+    return Probe(*_probe(picture, past, known.view(np.uint8), motion, hints, _PROBED))
 
 
 def _typical(differences: Floats) -> float:
@@ -208,15 +237,14 @@ def _chroma_curve(before: Floats, now: Floats, weights: Floats) -> Floats:
 
 
 _SAMPLES, _BAND_SUMS = np.zeros((MAX_SAMPLES, 7), np.float32), np.zeros((_BANDS, 3), np.float32)
-_SHIFTS = np.zeros((2, _PROBES), np.float32)
+_PROBED = np.zeros((3, LANES), np.float32)
 
 
 def change(picture: Picture, past: Picture, known: Region, motion: Motion, hints: Motion) -> Lighting | None:
     """From the `known` macroblocks. None unless one curve explains most of how their levels have moved."""
-    known = known.view(np.uint8)
-    if _is_plainly_steady(picture, past, known, motion, hints):
+    if probe(picture, past, known, motion, hints).is_plainly_steady:
         return None
-    samples = _SAMPLES[: sample(picture, past, known, motion, hints, _SAMPLES, _BAND_SUMS)]
+    samples = _SAMPLES[: sample(picture, past, known.view(np.uint8), motion, hints, _SAMPLES, _BAND_SUMS)]
     if len(samples) < _LEAST_SAMPLES:
         return None
     before, now = samples[:, _BEFORE], samples[:, _NOW]

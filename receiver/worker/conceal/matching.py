@@ -12,7 +12,7 @@ from receiver.worker.conceal.arrays import (
     Picture,
 )
 from receiver.worker.conceal.lanes import distance, fill, load, total
-from receiver.worker.conceal.sampling import ALL_ROWS, SHARP, Scratch, add_luma, clear, new_scratch
+from receiver.worker.conceal.sampling import ALL_ROWS, SHARP, Scratch, add_luma, clear, new_scratch, new_window
 from receiver.worker.conceal.sdmcb import block_difference
 from wire.jit import inlined, kernel, routine
 
@@ -114,7 +114,7 @@ def _count_moving(
     return count
 
 
-_SCRATCH, _WINDOW = new_scratch(), np.zeros((16, 16), np.float32)
+_SCRATCH, _WINDOW = new_scratch(), new_window()
 
 
 def match(picture: Picture, past: Picture, wanted: Bytes, motion: Motion, hints: Motion) -> None:

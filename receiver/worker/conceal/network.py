@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from receiver.worker.conceal.arrays import Floats
-from receiver.worker.conceal.lanes import LANES, greater, load, store
+from receiver.worker.conceal.arrays import Floats, aligned
+from receiver.worker.conceal.lanes import LANES, fill, greater, load, store
 from wire.jit import inlined, kernel, routine
 
 
@@ -27,7 +27,7 @@ def weights_path(name: str) -> Path:
 
 
 def from_layers(layers: list[Floats]) -> Network:
-    first, second, last = (np.ascontiguousarray(layer, np.float32) for layer in layers)
+    first, second, last = (aligned(layer) for layer in layers)
     return Network(first, second, last, np.zeros((2, max(first.shape[1], second.shape[1])), np.float32))
 
 
@@ -37,13 +37,16 @@ def read(name: str) -> Network:
 
 @inlined
 def _layer(weights: Floats, inputs: Floats, input_row: int, outputs: Floats, output_row: int, floor: float) -> None:
-    count = weights.shape[0] - 1
+    """The number of inputs is a multiple of four."""
+    count, values = weights.shape[0] - 1, inputs[input_row]
     for at in range(0, weights.shape[1], LANES):
-        even, odd = load(weights, count, at), load(weights, count, at) * 0  # two sums, which do not wait on each other
-        for index in range(0, count, 2):
-            even = even + load(weights, index, at) * inputs[input_row, index]
-            odd = odd + load(weights, index + 1, at) * inputs[input_row, index + 1]
-        store(outputs, output_row, at, greater(even + odd, floor))
+        a, b, c, d = load(weights, count, at), fill(0), fill(0), fill(0)  # sums that do not wait on each other
+        for index in range(0, count, 4):
+            a = a + load(weights, index, at) * values[index]
+            b = b + load(weights, index + 1, at) * values[index + 1]
+            c = c + load(weights, index + 2, at) * values[index + 2]
+            d = d + load(weights, index + 3, at) * values[index + 3]
+        store(outputs, output_row, at, greater(a + b + c + d, floor))
 
 
 @routine

@@ -11,72 +11,118 @@ import math
 
 import numpy as np
 
-from receiver.worker.conceal import blockiness, sdmcb
-from receiver.worker.conceal.arrays import Floats
-from receiver.worker.conceal.network import Network, evaluate_rows
+from receiver.worker.conceal.arrays import Floats, IntsBySide, Keys
+from receiver.worker.conceal.blockiness import CHROMA_MISMATCH, MCB, MEASURES, MISMATCH, fill_measures
+from receiver.worker.conceal.lanes import LANES, Lanes, greater, is_at_most, load, square_root, store
+from receiver.worker.conceal.network import Network, evaluate
 from receiver.worker.conceal.scene import Scene
+from receiver.worker.conceal.sdmcb import charge_borders, sum_of_sides
 from receiver.worker.conceal.stretch import Stretch
+from wire.jit import inlined, kernel, routine
 
 _SDMCB_THRESHOLD = 900  # the thesis's worked example; its 5000 leaves all but the worst blocks alone
-_RUNNING = [blockiness.MISMATCH, blockiness.MCB, blockiness.CHROMA_MISMATCH]
-# The columns after the measures of the pixels. The last nine describe the whole slice.
-_SIZES = np.s_[blockiness.MEASURES : blockiness.MEASURES + 17]
-_FLAGS = np.s_[blockiness.MEASURES + 17 : blockiness.MEASURES + 23]
+# The columns after the measures of the pixels. Those from `_SLICE` on describe the whole slice.
+_SDMCB = MEASURES
+_RUNNING_MEANS = _SDMCB + 1  # four, of the slice so far
+_BITS = _RUNNING_MEANS + 4  # the first three of `Coding`
+_PLACE = _BITS + 3  # from the end, and from the start
+_OTHER_CODING = _PLACE + 2  # the rest of `Coding`
+_FLAGS = _OTHER_CODING + 7
+_SLICE = 55
+_NOWHERE = 63
 FEATURES = 64
+# Sizes go in as logarithms, with this factor.
+_LOG_SCALES = np.array([[1 / 2] * MEASURES + [1 / 3] * (_FLAGS - MEASURES) + [0] * (FEATURES - _FLAGS)], np.float32)
+_AFTER_ONSET, _AT_ONSET, _LOOKS_DAMAGED = range(3)  # the network's scores
+
+
+@inlined
+def _logarithm(values: Lanes) -> Lanes:
+    """Within 0.001, from 1 to a million. With r the 16th root, it is 32 atanh((r - 1) / (r + 1))."""
+    root = square_root(square_root(square_root(square_root(values))))
+    ratio = (root - 1) / (root + 1)
+    square = ratio * ratio
+    return 32 * ratio * (1 + square * (1 / 3 + square * (1 / 5 + square * (1 / 7))))
+
+
+@routine
+def _add_coding(stretch: Stretch, table: Floats) -> None:
+    count = len(stretch.addresses)
+    mismatch = mcb = chroma_mismatch = bits = 0.0
+    for index in range(count):
+        row, coding = table[index], stretch.coding[index]
+        mismatch += row[MISMATCH]
+        mcb += row[MCB]
+        chroma_mismatch += row[CHROMA_MISMATCH]
+        bits += max(coding[0], 0)
+        for at, summed in enumerate((mismatch, mcb, chroma_mismatch, bits)):
+            row[_RUNNING_MEANS + at] = summed / (index + 1)
+        row[_BITS], row[_BITS + 1], row[_BITS + 2] = coding[0], coding[1], coding[2] / 8
+        row[_PLACE], row[_PLACE + 1] = count - index, index
+        for at in range(3, len(coding)):
+            row[_OTHER_CODING + at - 3] = abs(coding[at])
+
+
+@kernel
+def _fill_features(scene: Scene, stretch: Stretch, table: Floats, sides: IntsBySide, order: Keys) -> None:
+    """`sides` has the rows of macroblocks that the stretch spans."""
+    addresses, columns = stretch.addresses, scene.holds.shape[1]
+    top = addresses[0] // columns
+    fill_measures(scene.picture, scene.past, scene.holds, scene.now, scene.before, addresses, table, sides)
+    charge_borders(sides, _SDMCB_THRESHOLD, order)
+    for index, address in enumerate(addresses):
+        table[index, _SDMCB] = sum_of_sides(sides, address // columns - top, address % columns) / 16
+    _add_coding(stretch, table)
+    of_slice = (
+        1.0 * stretch.is_arithmetic,
+        1.0 * stretch.is_intra,
+        1.0 * stretch.is_bidirectional,
+        1.0 * stretch.is_valid,
+        1.0 * stretch.fails_only_at_end,
+        1.0 * scene.has_past,
+        stretch.slice_qp / 30,
+        math.log1p(len(addresses)) / 3,
+    )
+    for index in range(len(table)):
+        for at in range(0, _FLAGS, LANES):
+            values, scales = load(table, index, at), load(_LOG_SCALES, 0, at)
+            store(table, index, at, _logarithm(greater(values, 0) + 1) * scales + values * is_at_most(scales, 0))
+        for at in range(len(of_slice)):
+            table[index, _SLICE + at] = of_slice[at]
+    table[len(addresses), _NOWHERE] = 1
 
 
 def features(scene: Scene, stretch: Stretch) -> Floats:
-    count = len(stretch.addresses)
-    addresses = stretch.addresses.copy()
-    pixels = np.zeros((count, blockiness.MEASURES), np.float32)
-    sides = np.zeros((*scene.holds.shape, 4), np.int32)
-    blockiness.measure(scene.picture, scene.past, scene.holds, scene.now, scene.before, addresses, pixels, sides)
-    columns = scene.holds.shape[1]
-    top, bottom = int(addresses[0]) // columns, int(addresses[-1]) // columns
-    charged = sdmcb.distribute(sides[top : bottom + 1], _SDMCB_THRESHOLD).ravel()[addresses - top * columns]
-    place = np.arange(count, dtype=np.float32)
-    so_far = np.maximum(np.array([*pixels.T[_RUNNING], stretch.bits], np.float32), 0)
-    sizes = np.array(
-        [
-            charged / 16,
-            *np.cumsum(so_far, axis=1) / (place + 1),  # means of the slice so far
-            stretch.bits,
-            stretch.exposed_bits,
-            stretch.bits_to_failure / 8,
-            count - place,
-            place,
-            np.abs(stretch.qp_delta),
-            np.abs(stretch.qp - stretch.slice_qp),
-            *stretch.magnitudes,
-        ],
-        np.float32,
-    )
-    table = np.zeros((count + 1, FEATURES), np.float32)
-    table[:count, : blockiness.MEASURES] = np.log(pixels + 1) / 2
-    table[:count, _SIZES] = (np.log(np.maximum(sizes, 0) + 1) / 3).T
-    table[:count, _FLAGS] = np.array([*stretch.modes, stretch.has_chroma_residual]).T
-    table[count, -1] = 1
-    table[:, -9:-1] = (
-        stretch.is_arithmetic,
-        stretch.is_intra,
-        stretch.is_bidirectional,
-        stretch.is_valid,
-        stretch.fails_only_at_end,
-        scene.has_past,
-        stretch.slice_qp / 30,
-        math.log1p(count) / 3,
-    )
+    addresses, columns = stretch.addresses, scene.holds.shape[1]
+    rows = addresses.item(-1) // columns - addresses.item(0) // columns + 1
+    table = np.zeros((len(addresses) + 1, FEATURES), np.float32)
+    _fill_features(scene, stretch, table, np.zeros((rows, columns, 4), np.int32), np.empty(rows * columns, np.int64))
     return table
 
 
-def onset_chances(scores: Floats) -> Floats:
-    odds = np.cumsum(scores[::-1, 0])[::-1] + scores[:, 1]
-    chances = np.exp(odds - odds.max())
-    return np.asarray(chances / chances.sum(), np.float32)
+@kernel
+def _trust(network: Network, table: Floats, scores: Floats, result: Floats) -> None:
+    after_onset, most = 0.0, -math.inf
+    for index in range(len(table) - 1, -1, -1):
+        evaluate(network, table, index, scores, 0)
+        after_onset += scores[0, _AFTER_ONSET]
+        result[index, 0] = after_onset + scores[0, _AT_ONSET]
+        result[index, 1] = 1 / (1 + math.exp(-scores[0, _LOOKS_DAMAGED]))
+        most = max(most, result[index, 0])
+    later = 0.0  # the odds that the onset comes after this macroblock
+    for index in range(len(table) - 1, -1, -1):
+        odds = math.exp(result[index, 0] - most)
+        result[index, 0] = later
+        later += odds
+    for index in range(len(table)):
+        result[index, 0] /= later
 
 
 def trust(network: Network, table: Floats) -> Floats:
     """For each macroblock: the chance that it precedes the onset, and, from 0 to 1, how damaged it looks by itself."""
-    scores = evaluate_rows(network, table)
-    before_onset = 1 - np.cumsum(onset_chances(scores))
-    return np.column_stack([np.clip(before_onset, 0, 1), (1 + np.tanh(scores[:, 2] / 2)) / 2])[:-1]
+    result = np.empty((len(table), 2), np.float32)
+    _trust(network, table, _SCORES, result)
+    return result[:-1]
+
+
+_SCORES = np.zeros((1, LANES), np.float32)

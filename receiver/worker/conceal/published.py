@@ -7,15 +7,26 @@ import numpy as np
 from receiver.worker.conceal import sdmcb
 from receiver.worker.conceal.arrays import INVENTED, Bytes, Floats, Ints, Motion, Picture
 from receiver.worker.conceal.regions import Region, copy_region, differing, grown
-from receiver.worker.conceal.sampling import ALL_ROWS, SHARP, Scratch, add_chroma, add_luma, clear, new_scratch
+from receiver.worker.conceal.sampling import (
+    ALL_ROWS,
+    CHROMA_ROW,
+    SHARP,
+    WINDOW_ROWS,
+    Scratch,
+    add_chroma,
+    add_luma,
+    clear,
+    new_scratch,
+    new_window,
+)
 from wire.jit import inlined, kernel
 
 
 @inlined
-def _put(plane: Bytes, top: int, left: int, size: int, window: Floats, first: int) -> None:
+def _put(plane: Bytes, top: int, left: int, size: int, window: Floats, first: int, lane: int) -> None:
     for y in range(size):
         for x in range(size):
-            plane[top + y, left + x] = np.uint8(min(max(window[first + y, x] + 0.5, 0.0), 255.0))
+            plane[top + y, left + x] = np.uint8(min(max(window[first + y, lane + x * 8 // size] + 0.5, 0.0), 255.0))
 
 
 @kernel
@@ -29,17 +40,17 @@ def _move(
             across = round(before.vectors[row, column, 0]) * (before.origins[row, column] > 0)
             down = round(before.vectors[row, column, 1]) * (before.origins[row, column] > 0)
             now.vectors[row, column, 0], now.vectors[row, column, 1], now.origins[row, column] = across, down, INVENTED
-            clear(window, 32)
+            clear(window, WINDOW_ROWS)
             add_luma(past, 32 * row + down, 32 * column + across, SHARP, 1.0, scratch, window, ALL_ROWS)
             add_chroma(past, 32 * row + down, 32 * column + across, 1.0, scratch, window)
-            _put(picture.luma, 8 * row, 8 * column, 8, window, 0)
-            _put(picture.cb, 4 * row, 4 * column, 4, window, 16)
-            _put(picture.cr, 4 * row, 4 * column, 4, window, 24)
+            _put(picture.luma, 8 * row, 8 * column, 8, window, 0, 0)
+            _put(picture.cb, 4 * row, 4 * column, 4, window, CHROMA_ROW, 0)
+            _put(picture.cr, 4 * row, 4 * column, 4, window, CHROMA_ROW, 1)
 
 
 def motion_copy(picture: Picture, past: Picture, hole: Region, before: Motion, now: Motion) -> None:
     """Fills the hole from the past, moved by the vectors that the past had there, and notes them in `now`."""
-    _move(picture, past, hole.view(np.uint8), before, now, new_scratch(), np.zeros((32, 16), np.float32))
+    _move(picture, past, hole.view(np.uint8), before, now, new_scratch(), new_window())
 
 
 def _scores(damaged: Picture, concealed: Picture, past: Picture, region: Region) -> tuple[Ints, Ints]:

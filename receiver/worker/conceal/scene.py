@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from receiver.worker.conceal.arrays import Bytes, Floats, IntsBySide, Motion, Picture
+from receiver.worker.conceal.arrays import Bytes, Floats, IntsBySide, Motion, Picture, aligned
 from receiver.worker.conceal.lanes import LANES, pixel
-from receiver.worker.conceal.sampling import Scratch, new_scratch
+from receiver.worker.conceal.sampling import Scratch, new_scratch, new_window
 from wire.jit import routine
 
 # What a macroblock holds.
@@ -18,6 +18,7 @@ KNOWN, DOUBTFUL, GUESSED, EMPTY = range(4)  # the truth; damaged content; libavc
 LARGE = 1620  # macroblocks: more than standard definition
 FEATURES = 7 * LANES
 MARGIN = 4  # by which a block's window overlaps its neighbours
+RING_ROWS, RING_MARGIN = 32, LANES  # of `Canvas.sums`
 
 
 class Scene(NamedTuple):
@@ -41,24 +42,26 @@ class Scene(NamedTuple):
 class Work(NamedTuple):
     reach: IntsBySide  # blocks to the nearest known one, or 0 if there is none
     errors: Floats  # (blocks, candidate): at the hole's edge, how badly each predicts the known pixels nearby
+    shares: Floats  # (macroblocks, candidate): the weights that its blocks gave each, added up
     candidates: Floats  # rows: across, down, available, weight
     common: Floats  # (3, 2): see `global_motion.py`
     features: Floats  # (1, FEATURES)
     logits: Floats  # the network's latest answer in each column of macroblocks
-    window: Floats  # (32, 16): luma, Cb, Cr
+    window: Floats  # see `sampling.py`
+    truth: Floats  # (16, 16): a window of the picture itself
     mask: Floats  # (16, 16)
+    gaps: Floats  # (4, 16)
     seam: Floats  # (2, 16): see `seam_shares`
     scratch: Scratch
 
 
 class Canvas(NamedTuple):
-    """Sums of overlapping windows and of their weights, with a margin all round."""
+    """See `canvas.py`."""
 
-    luma: Floats
-    cb: Floats
-    cr: Floats
-    luma_weight: Floats
-    chroma_weight: Floats
+    sums: Floats  # of weighted windows: RING_ROWS lines of luma, then half as many of chroma
+    is_painted: Bytes  # for each block, with one more all round
+    means: Floats  # (18, 16): of the macroblock that is being finished
+    beside: Floats  # the same, of one beside it
 
 
 @routine
@@ -71,7 +74,7 @@ def has_hole(holds: Bytes, row: int) -> bool:
 
 
 def _floats(rows: int, columns: int) -> Floats:
-    return np.zeros((rows, columns), np.float32)
+    return aligned(np.zeros((rows, columns), np.float32))
 
 
 def seam_shares(own: float = 0.55, fading: float = 0.55, common: float = 0.4, slow_fading: float = 0.85) -> Floats:
@@ -86,14 +89,22 @@ def work_space(height: int, width: int) -> tuple[Work, Canvas]:
     work = Work(
         reach=np.zeros((rows, columns, 4), np.int32),
         errors=_floats(rows * columns, LANES),
+        shares=_floats(rows * columns // 4, LANES),
         candidates=_floats(4, LANES),
         common=_floats(3, 2),
         features=_floats(1, FEATURES),
         logits=_floats(columns // 2, LANES),
-        window=_floats(32, 16),
+        window=new_window(),
+        truth=_floats(16, 16),
         mask=_floats(16, 16),
+        gaps=_floats(4, 16),
         seam=seam_shares(),
         scratch=new_scratch(),
     )
-    luma, chroma = (height + 2 * MARGIN, width + 2 * LANES), (height // 2 + MARGIN, width // 2 + 2 * LANES)
-    return work, Canvas(_floats(*luma), _floats(*chroma), _floats(*chroma), _floats(*luma), _floats(*chroma))
+    canvas = Canvas(
+        sums=_floats(RING_ROWS * 3 // 2, width + 2 * RING_MARGIN),
+        is_painted=np.zeros((rows + 2, columns + 2), np.uint8),
+        means=_floats(18, LANES),
+        beside=_floats(18, LANES),
+    )
+    return work, canvas

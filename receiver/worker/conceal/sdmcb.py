@@ -6,8 +6,9 @@ import functools
 
 import numpy as np
 
-from receiver.worker.conceal.arrays import SIDE_ACROSS, SIDE_DOWN, Bytes, IntList, Ints, IntsBySide
-from receiver.worker.conceal.lanes import distance, fill, load, pixel, total
+from receiver.worker.conceal.arrays import SIDE_ACROSS, SIDE_DOWN, Bytes, Ints, IntsBySide, Keys
+from receiver.worker.conceal.lanes import distance, load, pixel, total
+from receiver.worker.conceal.whole_lanes import ROWS_AT_ONCE, difference_of_rows
 from wire.jit import inlined, kernel, routine
 
 SEARCH_RANGE = 16
@@ -25,13 +26,12 @@ def _offsets(search_range: int) -> Ints:
 @inlined
 def block_difference(picture: Bytes, y: int, x: int, other: Bytes, other_y: int, other_x: int, limit: float) -> float:
     """The sum of absolute differences of two blocks; it may stop early, at `limit` or above."""
-    sums = fill(0)
-    for row in range(0, 16, 4):
-        for each in range(row, row + 4):
-            sums = sums + distance(load(picture, y + each, x), load(other, other_y + each, other_x))
-        if total(sums) >= limit:
+    summed = 0
+    for row in range(0, 16, ROWS_AT_ONCE):
+        summed += difference_of_rows(picture, y + row, x, other, other_y + row, other_x)
+        if summed >= limit:
             break
-    return total(sums)
+    return 1.0 * summed
 
 
 @inlined
@@ -49,6 +49,10 @@ def side_mcb(
 ) -> int:
     if not (0 <= y + 16 * SIDE_DOWN[side] < height and 0 <= x + 16 * SIDE_ACROSS[side] < width):
         return 0
+    row = y + 8 * side
+    if side in (NORTH, SOUTH) and 0 < row + v < height:  # the same, for the whole border at once
+        step = load(picture, row, x) - load(picture, row - 1, x)
+        return int(total(distance(step, load(previous, row + v, x + u) - load(previous, row + v - 1, x + u))))
     score = 0
     for along in range(16):
         now = border_step(picture, height, width, y, x, side, along)
@@ -76,24 +80,52 @@ def _score_sides(picture: Bytes, previous: Bytes, wanted: Bytes, offsets: Ints, 
 
 
 @inlined
-def _sum(sides: IntsBySide, row: int, column: int) -> int:
+def sum_of_sides(sides: IntsBySide, row: int, column: int) -> int:
     return int(sides[row, column, 0] + sides[row, column, 1] + sides[row, column, 2] + sides[row, column, 3])
 
 
-@kernel
-def _charge_borders(sides: IntsBySide, visits: IntList) -> None:
+@routine
+def _sort(keys: Keys, count: int) -> None:
+    """Shell's sort, since numba's own allocates."""
+    gap = count
+    while gap > 1:
+        gap = gap // 3 | 1
+        for end in range(gap, count):
+            key, at = keys[end], end
+            while at >= gap and keys[at - gap] > key:
+                keys[at] = keys[at - gap]
+                at -= gap
+            keys[at] = key
+
+
+@routine
+def charge_borders(sides: IntsBySide, threshold: int, order: Keys) -> None:
+    """Each border of a block above the threshold is charged to one of its two blocks alone, from the highest down."""
     rows, columns, _ = sides.shape
-    for block in visits:
-        row, column = block // columns, block % columns
-        own = _sum(sides, row, column)
+    count = 0
+    for row in range(rows):
+        for column in range(columns):
+            score = sum_of_sides(sides, row, column)
+            if score > threshold:
+                order[count] = -score << 32 | row * columns + column
+                count += 1
+    _sort(order, count)
+    for key in order[:count]:
+        row, column = divmod(key & 0xFFFF_FFFF, columns)
+        own = sum_of_sides(sides, row, column)
         for side in range(4):
             other_row, other_column, facing = row + SIDE_DOWN[side], column + SIDE_ACROSS[side], (side + 2) % 4
             inside = 0 <= other_row < rows and 0 <= other_column < columns
             if inside and sides[row, column, side] and sides[other_row, other_column, facing]:
-                if own < _sum(sides, other_row, other_column):
+                if own < sum_of_sides(sides, other_row, other_column):
                     sides[row, column, side] = 0
                 else:
                     sides[other_row, other_column, facing] = 0
+
+
+@kernel
+def _distribute(sides: IntsBySide, threshold: int, order: Keys) -> None:
+    charge_borders(sides, threshold, order)
 
 
 def mcb(picture: Bytes, previous: Bytes, search_range: int = SEARCH_RANGE, wanted: Bytes | None = None) -> IntsBySide:
@@ -118,10 +150,9 @@ def smcb(picture: Bytes, previous: Bytes, search_range: int = SEARCH_RANGE) -> I
 
 
 def distribute(sides: IntsBySide, threshold: int = THRESHOLD) -> Ints:
-    """SDMCB from MCB: each border of a high-scoring block is charged to one of its two blocks alone."""
-    sides, sums = sides.copy(), _sums(sides).ravel()
-    high = np.flatnonzero(sums > threshold)
-    _charge_borders(sides, high[np.argsort(-sums[high], kind="stable")].astype(np.int32))
+    """SDMCB from MCB."""
+    sides = sides.copy()
+    _distribute(sides, threshold, np.empty(sides.size // 4, np.int64))
     return _sums(sides)
 
 

@@ -2,27 +2,40 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
+from receiver.worker.conceal.arrays import Floats, IntList
 
 MISSING = 255  # in a map of macroblock sources: nothing came for it
+
+
+class Coding(NamedTuple):
+    """How one macroblock was coded: a row of `Stretch.coding`."""
+
+    bits: float
+    exposed_bits: float  # those in a damaged packet
+    bits_to_failure: float
+    qp_delta: float
+    qp_offset: float  # from the slice's
+    coefficients: float
+    level_sum: float
+    level_max: float
+    mvd_sum: float
+    empty_blocks: float
+    # The rest are 1 or 0.
+    is_inferred: float  # skipped or direct
+    has_one_vector: float
+    has_many_vectors: float
+    is_intra: float
+    is_intra_16x16: float
+    has_chroma_residual: float
 
 
 class Stretch(NamedTuple):
     """The macroblocks of a damaged slice that parse, from the first that the damage can have reached."""
 
-    addresses: NDArray[np.int32]
-    # For each macroblock.
-    bits: NDArray[Any]
-    exposed_bits: NDArray[Any]  # those in a damaged packet
-    bits_to_failure: NDArray[Any]
-    qp: NDArray[Any]
-    qp_delta: NDArray[Any]
-    magnitudes: tuple[NDArray[Any], ...]  # coefficients, their sum and largest, the vectors' sum, empty blocks
-    modes: NDArray[np.bool_]  # (5, count): skipped or direct, one vector, many vectors, intra, intra 16x16
-    has_chroma_residual: NDArray[np.bool_]
+    addresses: IntList
+    coding: Floats  # a `Coding` for each
     # For the slice.
     slice_qp: int
     is_arithmetic: bool  # its entropy coding

@@ -54,6 +54,16 @@ def test_headers_are_written_back_exactly(name):
         assert write_pps(header.pps)[1:] == header.pps.nal[1:]
 
 
+@pytest.mark.parametrize("name", STREAMS)
+def test_references_that_are_known_are_those_that_would_be_read(name):
+    known_by_sets = {}
+    for nal, header in slices(read_stream(name)):
+        sps, pps = header.sps, header.pps
+        known = known_by_sets.setdefault((sps.nal, pps.nal), {})
+        again = parse_slice_header(nal, {sps.seq_parameter_set_id: sps}, {pps.pic_parameter_set_id: pps}, known)
+        assert (again, again.data_bit) == (header, header.data_bit)
+
+
 @pytest.mark.parametrize("name", stream_names("streams/conformance"))
 def test_picture_order_is_libavcodecs(name):
     coded = pictures(read_stream(name))[:120]

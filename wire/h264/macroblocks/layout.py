@@ -62,27 +62,32 @@ MACROBLOCK = np.dtype(
 )
 
 
-class SliceParameters(NamedTuple):
-    """What stays the same throughout a slice."""
+class StreamParameters(NamedTuple):
+    """What follows from the parameter sets."""
 
     width_mbs: int
-    first_mb: int
-    data_bit: int
-    slice_kind: int
-    slice_qp: int
     cabac: int
-    cabac_init_idc: int
-    last_ref_idx_l0: int
-    last_ref_idx_l1: int
     transform_8x8_mode: int
     constrained_intra_pred: int
     direct_8x8_inference: int
-    direct_spatial: int
     flat_scaling: int
     max_level_prefix: int
     mv_range_x: int
     mv_range_y: int
     strict: int  # whether to apply the rules that decoders overlook and some encoders break
+
+
+class SliceParameters(NamedTuple):
+    """What else stays the same throughout a slice."""
+
+    first_mb: int
+    data_bit: int
+    slice_kind: int
+    slice_qp: int
+    cabac_init_idc: int
+    last_ref_idx_l0: int
+    last_ref_idx_l1: int
+    direct_spatial: int
     max_count: int
     exact: int
     complete: int
@@ -99,7 +104,7 @@ SNAPSHOT = np.dtype(_PROGRESS, align=True)
 STATE = np.dtype(
     [
         *_PROGRESS,
-        *((name, "i8") for name in SliceParameters._fields),
+        *((name, "i8") for name in StreamParameters._fields + SliceParameters._fields),
         ("fault", "i8"),
         ("fault_bit", "i8"),
         ("snapshot_count", "i8"),

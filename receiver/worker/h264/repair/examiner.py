@@ -12,7 +12,8 @@ import numpy as np
 from receiver.codecs.coded import CodedPicture, CodedSlice, Loss, Span
 from receiver.frame import MacroblockSource
 from receiver.worker.conceal.stretch import MISSING
-from receiver.worker.h264.repair.findings import Findings, Piece, stretch_of
+from receiver.worker.h264.repair.exposure import exposure_of, stretch_of
+from receiver.worker.h264.repair.findings import Findings, Piece
 from receiver.worker.h264.repair.headers import MAX_CREDIT, Expectation, HeaderRestorer, Reading
 from receiver.worker.h264.repair.search import Search, Terms
 from wire.datagram import SUM_MODULUS, word_sum
@@ -270,19 +271,15 @@ class Examiner:
         data, header, terms, spans, *_ = damaged
         terms = terms._replace(tidy=self.cuts_at_empty_blocks and self.parser.encoder_is_tidy)
         parser = self.parser
-        verdict = terms.parse(self.parser, data, header)
-        addresses = parser.parsed(verdict.count)
-        if len(claimed := np.flatnonzero(findings.sources[addresses] <= _REPAIRED)):
-            addresses = addresses[: claimed[0]]
-        syntax = parser.macroblocks.take(addresses)
-        starts, ends = parser.escaped_bits(syntax["start_bit"]), parser.escaped_bits(syntax["end_bit"])
-        exposed = np.zeros(len(addresses), np.int32)
-        for span in spans:
-            exposed += np.maximum(np.minimum(ends, 8 * span.end) - np.maximum(starts, 8 * span.start), 0)
-        safe = int(np.count_nonzero(np.maximum.accumulate(ends) <= 8 * spans[0].start)) if spans else len(addresses)
-        findings.sources[addresses[:safe]] = _INTACT
-        findings.sources[addresses[safe:]] = _DAMAGED
-        parsed = pieces(parser, data, len(addresses), verdict.valid and terms.complete and not len(claimed))
+        verdict = terms.parse(parser, data, header, for_flips=False)
+        exposure = exposure_of(parser, verdict, spans, (findings.sources <= _REPAIRED).view(np.uint8))
+        addresses, safe, _ = exposure
+        findings.sources[addresses] = _DAMAGED
+        if safe:
+            findings.sources[addresses[:safe]] = _INTACT
+        parsed = pieces(
+            parser, data, len(addresses), verdict.valid and terms.complete and len(addresses) == verdict.count
+        )
         findings.parsed += parsed
         findings.trusted += parsed if safe == len(addresses) else pieces(parser, data, safe, whole=False)
         has_groups = header.pps.num_slice_groups_minus1
@@ -291,16 +288,7 @@ class Examiner:
         explained = damaged.header_restored or all(span.sum_error == 0 for span in spans)
         spared = verdict.valid and terms.complete and (header.pps.entropy_coding_mode_flag or explained)
         if safe < len(addresses):
-            stretch = stretch_of(
-                addresses[safe:],
-                syntax[safe:],
-                header,
-                verdict,
-                exposed_bits=exposed[safe:],
-                bits_to_failure=(verdict.bit - starts[safe:]).astype(np.int32),
-                is_spared=spared,
-            )
-            findings.stretches.append(stretch)
+            findings.stretches.append(stretch_of(exposure, parser, verdict, is_spared=spared))
         self.on_parsed(header, len(addresses))
 
 

@@ -9,18 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from receiver.worker.conceal.stretch import Stretch
-from wire.h264.macroblocks.kinds import Kind, Reason
-from wire.h264.parser import Array, Verdict
-from wire.h264.slice_header import SliceHeader, SliceKind
-
-_FOUND_AT_THE_END = (Reason.OVERRUN, Reason.TRAILING_DATA, Reason.TOO_LONG, Reason.TOO_SHORT, Reason.SKIP_RUN)
-_MAGNITUDES = ("coefficients", "level_sum", "level_max", "mvd_sum", "empty_blocks")
-_MODES = np.array(
-    [
-        (kind <= Kind.DIRECT, kind == Kind.INTER_16X16, kind == Kind.INTER_8X8, kind >= Kind.I4X4, kind == Kind.I16X16)
-        for kind in Kind
-    ]
-).T
+from wire.h264.slice_header import SliceHeader
+from wire.h264.synthetic import skip_slices
 
 
 class Piece(NamedTuple):
@@ -29,37 +19,6 @@ class Piece(NamedTuple):
     first_mb: int
     size: int  # macroblocks
     data: bytes
-
-
-def stretch_of(
-    addresses: NDArray[np.int32],
-    syntax: Array,
-    header: SliceHeader,
-    verdict: Verdict,
-    *,
-    exposed_bits: NDArray[np.int32],
-    bits_to_failure: NDArray[np.int32],
-    is_spared: bool,
-) -> Stretch:
-    """`syntax` has the parser's record of each macroblock."""
-    return Stretch(
-        addresses=addresses,
-        bits=syntax["end_bit"] - syntax["start_bit"],
-        exposed_bits=exposed_bits,
-        bits_to_failure=bits_to_failure,
-        qp=syntax["qp"],
-        qp_delta=syntax["qp_delta"],
-        magnitudes=tuple(syntax[name] for name in _MAGNITUDES),
-        modes=_MODES[:, syntax["kind"]],
-        has_chroma_residual=syntax["cbp"] > 15,
-        slice_qp=header.qp,
-        is_arithmetic=header.pps.entropy_coding_mode_flag,
-        is_intra=header.kind == SliceKind.I,
-        is_bidirectional=header.kind == SliceKind.B,
-        is_valid=verdict.valid,
-        fails_only_at_end=verdict.reason in _FOUND_AT_THE_END,
-        is_spared=is_spared,
-    )
 
 
 @dataclass
@@ -75,6 +34,18 @@ class Findings:
     unproven: list[NDArray[np.int32]] = field(default_factory=list)  # addresses: repaired, but perhaps wrongly
     repaired_packets: int = 0
     has_hidden_damage: bool = False  # a slice that passed for sound does not parse
+
+
+def padding(template: SliceHeader, pieces: list[Piece]) -> list[Piece]:
+    """Skipped macroblocks wherever the pieces leave a gap. libavcodec's concealment would go over the whole picture."""
+    gaps = []
+    at = 0
+    for first, size, _ in [*sorted(pieces), (template.sps.mb_count, 0, b"")]:
+        if first > at:
+            gaps.append((at, first - at))
+        at = max(at, first + size)
+    slices = skip_slices(template, template.pps, gaps) if gaps else []
+    return [Piece(*gap, data) for gap, data in zip(gaps, slices, strict=True)]
 
 
 def in_order(*groups: list[Piece]) -> list[bytes]:

@@ -28,7 +28,7 @@ MAX_CREDIT = 5.0  # in flipped bits: the most that parsing well can make up for
 _MAX_COST = 18.0
 _USUAL, _VARIED, _UNHEARD_OF = 0.0, 0.4, 1.3
 _FLIPPABLE_BITS = 96
-_HABITS = operator.attrgetter(
+_HABIT_FIELDS = (
     "pic_parameter_set_id",
     "direct_spatial_mv_pred_flag",
     "num_ref_idx_l0_active_minus1",
@@ -44,6 +44,8 @@ _HABITS = operator.attrgetter(
     "slice_type",
     "nal_ref_idc",
 )
+_HABITS = operator.attrgetter(*_HABIT_FIELDS)
+_EACH_HABIT = tuple(map(operator.attrgetter, _HABIT_FIELDS))
 _MARKING = operator.attrgetter("memory_management", "long_term_reference_flag")
 
 
@@ -116,12 +118,10 @@ class HeaderRestorer:
             cost += self._order_surprise(header, expected)
         alike = [each for each in self._recent if each.idr == header.idr]
         template = sibling or next((each for each in reversed(alike) if each.slice_type == header.slice_type), None)
-        if template and _HABITS(template) == _HABITS(header):
-            return cost
         usual = _HABITS(template) if template else itertools.repeat(None)
-        history = zip(*map(_HABITS, alike if len(alike) > 2 else self._recent), strict=True)
-        for value, one, seen in zip(_HABITS(header), usual, history, strict=False):
-            if value != one:
+        for habit, value, one in zip(_EACH_HABIT, _HABITS(header), usual, strict=False):
+            if value != one and self._recent:
+                seen = list(map(habit, alike if len(alike) > 2 else self._recent))
                 constant = len(seen) > 2 and seen.count(seen[0]) == len(seen)
                 if not constant:
                     cost += _VARIED / 2

@@ -36,9 +36,11 @@ class Terms(NamedTuple):
     complete: bool
     tidy: bool = False
 
-    def parse(self, parser: SliceParser, data: bytes, header: SliceHeader) -> Verdict:
+    def parse(self, parser: SliceParser, data: bytes, header: SliceHeader, for_flips: bool = True) -> Verdict:
         count, exact, complete, tidy = self
-        return parser.parse(data, header, max_count=count, exact=exact, complete=complete, tidy=tidy)
+        return parser.parse(
+            data, header, max_count=count, exact=exact, complete=complete, tidy=tidy, for_flips=for_flips
+        )
 
 
 class Survivor(NamedTuple):

@@ -57,6 +57,16 @@ def test_no_motion_is_invented_in_a_still_scene_whose_exposure_hunts(codec):
     assert gain_over_a_copy(source, without(packets, LOST)) > -0.5
 
 
+@pytest.mark.parametrize(
+    "gains",
+    [[1, 0.8, 0.9, 1, 0.8, 0.9, 1, 0.8], [0.9, 0.98, 0.82, 0.93, 0.78, 0.88, 0.95, 0.8]],
+    ids=["mains", "uneven"],
+)
+def test_flicker_goes_on_through_a_lost_picture(gains):
+    source, packets = sent("h264", lit(gains))
+    assert gain_over_a_copy(source, without(packets, LOST)) > 6
+
+
 def cut_short(packets):
     own = [each for each in packets if each.picture == LOST]
     return [each for each in packets if each not in own[len(own) // 2 :]]

@@ -3,59 +3,17 @@
 import numpy as np
 import pytest
 
-from receiver.worker.conceal import blockiness, candidates, global_motion, lighting, network, published, sdmcb
-from receiver.worker.conceal.arrays import CODED, MATCHED, Picture, no_motion
+from receiver.worker.conceal import candidates, global_motion, lighting, network, published
+from receiver.worker.conceal.arrays import MATCHED, Picture, no_motion
 from receiver.worker.conceal.fusion import fuse
 from receiver.worker.conceal.lanes import LANES
 from receiver.worker.conceal.matching import count_moving, match
-from receiver.worker.conceal.onset import onset_chances
-from receiver.worker.conceal.scene import EMPTY, FEATURES, KNOWN, Scene, work_space
+from receiver.worker.conceal.scene import FEATURES, work_space
 from receiver.worker.h264.motion_field import MotionField
 from tests.support import video
+from tests.support.scenes import HEIGHT, WIDTH, copy_of, moved, region, scene_of, textured, uniform
 from wire.h264.parameter_sets import ParameterSets
 from wire.h264.parser import SliceParser
-
-HEIGHT, WIDTH = 96, 128
-SHAPE = (HEIGHT // 16, WIDTH // 16)
-
-
-def textured():
-    flat = video.moving_clip(1, WIDTH, HEIGHT)[0].ravel().copy()
-    luma, chroma = np.split(flat, [HEIGHT * WIDTH])
-    return Picture(luma.reshape(HEIGHT, WIDTH), *chroma.reshape(2, HEIGHT // 2, WIDTH // 2), HEIGHT, WIDTH)
-
-
-def copy_of(picture):
-    return Picture(*(plane.copy() for plane in picture[:3]), *picture[3:])
-
-
-def sampled(plane, offset, axis, steps):
-    """The plane read `offset` / `steps` pixels further on, by H.264's filters, its edge repeating."""
-    whole, part = divmod(offset, steps)
-    half, unit = np.array([1, -5, 20, 20, -5, 1]) / 32, np.eye(6)
-    taps = [unit[2], (unit[2] + half) / 2, half, (unit[3] + half) / 2][part] if steps == 4 else None
-    taps = unit[2] * (1 - part / 8) + unit[3] * part / 8 if taps is None else taps
-    places = np.arange(plane.shape[axis]) + whole - 2
-    return sum(tap * plane.take(places + at, axis, mode="clip") for at, tap in enumerate(taps))
-
-
-def moved(picture, across, down):
-    planes = zip(picture[:3], (4, 8, 8), strict=True)
-    exact = (sampled(sampled(plane, across, 1, steps), down, 0, steps) for plane, steps in planes)
-    return Picture(*(np.clip(plane + 0.5, 0, 255).astype(np.uint8) for plane in exact), *picture[3:])
-
-
-def uniform(across, down):
-    motion = no_motion(HEIGHT, WIDTH)
-    motion.vectors[:], motion.origins[:] = (across, down), CODED
-    return motion
-
-
-def region(*slices):
-    result = np.zeros(SHAPE, np.bool_)
-    for each in slices:
-        result[each] = True
-    return result
 
 
 def assert_filled(picture, truth, start, hole):
@@ -93,36 +51,24 @@ def test_the_network_equals_matrix_products():
     assert np.allclose(network.evaluate_rows(network.from_layers(layers), inputs), sums, atol=1e-3)
 
 
-def test_the_onset_is_where_the_scores_turn():
-    scores = np.zeros((7, 3), np.float32)
-    scores[:, 0] = [-5, -5, -5, 5, 5, 5, 0]
-    assert onset_chances(scores)[3] > 0.98
-
-
 def preferring(*chosen):
     layers = [np.zeros((inputs + 1, LANES), np.float32) for inputs in (FEATURES, LANES, LANES)]
     layers[-1][-1, list(chosen)] = 30
     return network.from_layers(layers)
 
 
-def scene_of(picture, past, hole, large=False, **known):
-    fields = {name: no_motion(HEIGHT, WIDTH) for name in ("now", "before", "after")}
-    facts = {"future": past, "future_share": 0.0, "future_scale": 0.0, "before_scale": 1.0, "after_scale": 1.0}
-    holds, trust = np.where(hole, EMPTY, KNOWN).astype(np.uint8), np.zeros((hole.size, 2), np.float32)
-    return Scene(picture, holds, trust, past, has_past=True, is_intra=False, is_large=large, **fields | facts | known)
-
-
 def fused(truth, past, hole, weights, large=False, seam=1.0, **known):
     start = copy_of(truth)
     for plane, size in zip(start[:3], (16, 8, 8), strict=True):
         plane[hole.repeat(size, 0).repeat(size, 1)] = 0
-    picture, shares = copy_of(start), np.zeros((hole.size, LANES), np.float32)
+    picture = copy_of(start)
     scene = scene_of(picture, past, hole, large, **known)
     work, canvas = work_space(HEIGHT, WIDTH)
     global_motion.summarise(scene, work)
-    fuse(scene, work._replace(seam=work.seam * np.float32(seam)), canvas, weights, shares)
-    assert not any(each.any() for each in canvas)
-    assert np.allclose(np.minimum(shares.sum(axis=1), 4 - 2 * large), (4 - 2 * large) * hole.ravel(), atol=0.01)
+    fuse(scene, work._replace(seam=work.seam * np.float32(seam)), canvas, weights)
+    assert not canvas.sums.any() and not canvas.is_painted.any()
+    blocks = 4 - 2 * large
+    assert np.allclose(np.minimum(work.shares[hole.ravel()].sum(axis=1), blocks), blocks, atol=0.01)
     return picture, start
 
 
@@ -186,14 +132,14 @@ def test_a_change_of_light_is_found_from_the_top_of_a_picture(curve, across):
     assert np.abs(found.applied(past).luma - curve(past.luma)).mean() < 1.5
 
 
-def test_the_probe_gives_the_shift_of_each_macroblock_that_it_tries():
+def test_the_probe_gives_the_median_shift_of_the_macroblocks_that_it_tries():
     past, none = textured(), no_motion(HEIGHT, WIDTH)
     past.luma[:] = np.clip(past.luma, 20, 220)
-    picture = past._replace(luma=past.luma + 3)
-    shifts = np.zeros((2, 11), np.float32)
-    assert lighting.probe(picture, past, np.ones(SHAPE, np.uint8), none, none, shifts) == 11
-    assert (shifts[0] == 3).all() and not shifts[1].any()
-    assert lighting.probe(picture, past, np.zeros(SHAPE, np.uint8), none, none, shifts) == 0
+    picture = past._replace(luma=past.luma - 3)
+    picture.luma[:16] += 20
+    picture.luma[-16:] -= 10
+    assert lighting.probe(picture, past, HOLES["all"], none, none) == (11, -3, 3, 3)
+    assert lighting.probe(picture, past, region(), none, none).unexplained == 0
 
 
 def test_a_change_of_contrast_is_found_though_the_mean_stays():
@@ -231,20 +177,26 @@ def test_a_b_picture_is_predicted_from_both_sides():
     assert_filled(picture, truth, start, hole)
 
 
-def test_spatial_interpolation_carries_a_ramp_across_the_hole():
-    ramps = (np.repeat(np.arange(HEIGHT // n, dtype=np.uint8)[:, None] * n, WIDTH // n, 1) for n in (1, 2, 2))
-    truth, hole = Picture(*ramps, HEIGHT, WIDTH), HOLES["band"]
+@pytest.mark.parametrize("axis", [0, 1])
+def test_spatial_interpolation_carries_a_ramp_across_the_hole(axis):
+    places = (np.indices((HEIGHT // n, WIDTH // n), np.uint8)[axis] * n for n in (1, 2, 2))
+    truth = Picture(*(each + level for each, level in zip(places, (0, 10, 90), strict=True)), HEIGHT, WIDTH)
+    hole = region(np.s_[:, 2:4]) if axis else HOLES["band"]
     picture, start = fused(truth, textured(), hole, preferring(candidates.SPATIAL), seam=0)
     assert_filled(picture, truth, start, hole)
 
 
-def test_a_change_of_brightness_is_carried_over_the_seam_and_fades():
+@pytest.mark.parametrize("turns", range(4))
+def test_a_change_of_level_is_carried_over_each_seam_and_fades(turns):
     past = Picture(*(plane // 2 for plane in textured()[:3]), HEIGHT, WIDTH)
-    truth = past._replace(luma=past.luma + 40)
-    picture, _ = fused(truth, past, region(np.s_[1:5]), preferring(candidates.STILL))
-    added = (picture.luma.astype(int) - past.luma)[16:48, 40]
-    assert np.abs(added[:16] - 40 * work_space(HEIGHT, WIDTH)[0].seam.sum(axis=0)).max() <= 1
-    assert not added[16:].any()
+    rises = (40, 20, 60)
+    truth = Picture(*(plane + rise for plane, rise in zip(past[:3], rises, strict=True)), HEIGHT, WIDTH)
+    picture, _ = fused(truth, past, region(np.s_[1:-1, 1:-1]), preferring(candidates.STILL))
+    shares = work_space(HEIGHT, WIDTH)[0].seam.sum(axis=0)
+    for plane, before, rise, size in zip(picture[:3], past[:3], rises, (16, 8, 8), strict=True):
+        added = np.rot90(plane.astype(int) - before, turns)[size : 3 * size, 5 * size // 2]
+        assert np.abs(added[:size] - rise * shares[:: 16 // size]).max() <= 1
+        assert not added[size:].any()
 
 
 def test_the_fitted_network_rejects_a_stale_copy_by_the_holes_edges():
@@ -252,31 +204,6 @@ def test_the_fitted_network_rejects_a_stale_copy_by_the_holes_edges():
     truth = moved(past, 14, 6)
     picture, _ = fused(truth, past, hole, network.read("fusion"), now=uniform(14, 6), before=uniform(0, 0))
     assert video.psnr(picture.luma[32:64], truth.luma[32:64]) > video.psnr(past.luma[32:64], truth.luma[32:64]) + 15
-
-
-def test_the_measures_of_a_macroblock_equal_their_definitions():
-    past, row, column = textured(), 2, 3
-    picture = moved(past, 8, 0)
-    block = picture.luma[32:48, 48:64]
-    block += 3
-    table, sides = np.zeros((1, blockiness.MEASURES), np.float32), np.zeros((*SHAPE, 4), np.int32)
-    holds, motion = np.full(SHAPE, KNOWN, np.uint8), uniform(8, 0)
-    holds[row + 1, column] = EMPTY
-    blockiness.measure(
-        picture, past, holds, motion, uniform(2, 1), np.array([row * SHAPE[1] + column], np.int32), table, sides
-    )
-    expected = {
-        blockiness.MISMATCH: 3,
-        blockiness.BRIGHTER: 3,
-        blockiness.MISMATCH_ABOVE: 0,
-        blockiness.CHROMA_MISMATCH: 0,
-        blockiness.VECTOR_CHANGE: 7,
-        blockiness.STILL_MISMATCH: np.abs(block.astype(int) - past.luma[32:48, 48:64]).mean(),
-        blockiness.TEXTURE: np.abs(np.diff(block.astype(int), axis=0)).mean(),
-        blockiness.STEP: np.abs(block[0].astype(int) - picture.luma[31, 48:64]).mean(),
-    }
-    assert {name: table[0, name] for name in expected} == pytest.approx(expected, abs=1e-3)
-    assert sides[row, column].tolist() == (sdmcb.mcb(picture.luma, past.luma)[row, column] * [1, 1, 0, 1]).tolist()
 
 
 def test_a_pictures_motion_is_read_from_the_slices_that_are_wanted():
