@@ -43,6 +43,12 @@ def worst_source(macroblocks: NDArray[np.uint8]) -> int:
     return 0 if macroblocks.tobytes() == bytes(macroblocks.size) else int(macroblocks.max())
 
 
+def count_sources(macroblocks: NDArray[np.uint8]) -> list[int]:
+    """For each MacroblockSource, how many macroblocks of a map have it."""
+    others = macroblocks.tobytes().translate(None, b"\0")
+    return [macroblocks.size - len(others), *map(others.count, range(1, LAST_SOURCE + 1))]
+
+
 @dataclass(frozen=True, slots=True)
 class Frame:
     """Frames from `rtpmend.frames` own their arrays. In a pipeline's callback they are lent: keep `detached()`."""

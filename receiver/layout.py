@@ -19,6 +19,7 @@ _SUBSAMPLING = {0: ("420", 2, 2), 1: ("420", 2, 2), 2: ("422", 2, 1), 3: ("444",
 class Slot(NamedTuple):
     planes: Planes
     macroblocks: NDArray[np.uint8]
+    samples: NDArray[Any]  # see `take_samples`
 
 
 class Layout(NamedTuple):
@@ -55,15 +56,16 @@ class Layout(NamedTuple):
     def size(self) -> int:
         """Bytes, in whole pages."""
         _, across, down = _SUBSAMPLING[self.chroma_format_idc]
-        per_macroblock = (256 + 512 // (across * down)) * self.dtype.itemsize + 1
+        per_macroblock = (256 + 512 // (across * down) + 64) * self.dtype.itemsize + 1
         return -(-self.rows * self.columns * per_macroblock // mmap.PAGESIZE) * mmap.PAGESIZE
 
     def slot(self, memory: mmap.mmap, offset: int) -> Slot:
         planes = []
-        for shape in self.shapes:
+        for shape in (*self.shapes, (8 * self.rows, 8 * self.columns)):
             planes.append(np.ndarray(shape, self.dtype, memory, offset))
             offset += planes[-1].nbytes
-        return Slot(tuple(planes), np.ndarray((self.rows, self.columns), np.uint8, memory, offset))
+        macroblocks = np.ndarray((self.rows, self.columns), np.uint8, memory, offset)
+        return Slot(planes=tuple(planes[:3]), macroblocks=macroblocks, samples=planes[3])
 
     def cropped(self, planes: Planes) -> Planes:
         if not any(self.crop):
@@ -79,6 +81,13 @@ class Layout(NamedTuple):
 def blank_planes(layout: Layout) -> Planes:
     """They have the right shapes, and no memory."""
     return tuple(np.broadcast_to(np.zeros((), layout.dtype), shape) for shape in layout.shapes)
+
+
+def take_samples(target: NDArray[Any], luma: NDArray[Any]) -> None:
+    """Every other pixel of every other line, which is all that the estimate of damage reads. Either may be padded."""
+    pairs = luma[::2].view(f"<u{2 * luma.itemsize}")  # numpy narrows these far sooner than it would step over pixels
+    height, width = map(min, target.shape, pairs.shape)
+    np.copyto(target[:height, :width], pairs[:height, :width], casting="unsafe")
 
 
 def are_blank(planes: Planes) -> bool:

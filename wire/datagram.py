@@ -63,8 +63,14 @@ def udp_checksum(addresses: bytes, source_port: int, target_port: int, payload: 
 
 def sent_sum(addresses: bytes, source_port: int, target_port: int, payload_bytes: int, checksum: int) -> int | None:
     """`Datagram.sent_sum`, from a UDP header's checksum field."""
-    pseudo = (int.from_bytes(addresses) + UDP_PROTOCOL + UDP_HEADER_BYTES + payload_bytes) % SUM_MODULUS
+    length = UDP_HEADER_BYTES + payload_bytes
+    return sent_sum_in_flow(int.from_bytes(addresses), source_port + target_port, length, checksum)
+
+
+def sent_sum_in_flow(address_sum: int, port_sum: int, length: int, checksum: int) -> int | None:
+    """The same, with what a flow's datagrams share already added up."""
+    pseudo = address_sum + UDP_PROTOCOL + length
     # Loopback, veth and a sending host's capture leave only the pseudo-header's sum in the field.
-    if checksum == 0 or checksum % SUM_MODULUS == pseudo:
+    if checksum == 0 or (checksum - pseudo) % SUM_MODULUS == 0:
         return None
-    return -(checksum + pseudo + source_port + target_port + UDP_HEADER_BYTES + payload_bytes) % SUM_MODULUS
+    return -(checksum + pseudo + port_sum + length) % SUM_MODULUS

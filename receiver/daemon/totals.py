@@ -5,9 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from receiver.frame import Frame, FrameState, MacroblockSource, worst_source
+from receiver.frame import Frame, FrameState, MacroblockSource, count_sources, worst_source
 from receiver.stats import Stats
 from receiver.words import by_state, counted
 
@@ -41,8 +39,8 @@ class Totals:
             self._damage += frame.damage
             self._worst_damage = max(self._worst_damage, frame.damage)
         if worst_source(frame.macroblocks):
-            for source, count in enumerate(np.bincount(frame.macroblocks.ravel()).tolist()):
-                self._by_source[MacroblockSource(source)] += count
+            for source, count in zip(self._by_source, count_sources(frame.macroblocks), strict=True):
+                self._by_source[source] += count
         else:
             self._by_source[MacroblockSource.INTACT] += frame.macroblocks.size
         self._at_last_frame = None

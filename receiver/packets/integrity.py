@@ -76,14 +76,19 @@ class Integrity:
             checked.append(as_datagram((data, arrival, None, source, False)) if is_right else datagram)
         return checked
 
+    def unsuspected(self, datagrams: list[Datagram]) -> list[Datagram]:
+        """Up to the first whose checksum is still to be heard. Where there is a tag, that speaks instead."""
+        if self._tag_offset is None:
+            for at, each in enumerate(datagrams):
+                if each.sent_sum is not None:
+                    return datagrams[:at]
+        return datagrams
+
     def count_intact(self, run: list[Datagram]) -> int:
-        """How many at the start of a run `check` would believe as they are, and learn nothing from."""
-        if (offset := self._tag_offset) is not None:
-            faults = [self._untagged or tag.syndrome(each.payload, offset) for each in run]
-        elif run[0].payload[:1] != _PLAIN:
-            return 0  # an extension may hold the first tag
-        else:
-            faults = [each.sent_sum is not None for each in run]
+        """How many at the start of an unsuspected run `check` would believe as they are, and learn nothing from."""
+        if (offset := self._tag_offset) is None:
+            return len(run) if run[0].payload[:1] == _PLAIN else 0  # an extension may hold the first tag
+        faults = [self._untagged or tag.syndrome(each.payload, offset) for each in run]
         return next(itertools.compress(itertools.count(), faults), len(run))
 
     def corrected(self, data: bytes, evidence: Evidence) -> bytes | None:

@@ -38,6 +38,7 @@ class JitterBuffer:
         self._opening = Gap(first.arrival, first.timestamp, first.timestamp)  # for whatever came before `first`
         self._timestamp = first.timestamp  # of the highest packet that is intact
         self._held: dict[int, Packet] = {}  # in order of arrival
+        self._runs: dict[int, list[Packet]] = {}  # among those, by their first index
         self._held_bytes = 0
         self._strays = strays.Strays(self.index, self._counts)
         self._history = self.ledger.history
@@ -68,7 +69,10 @@ class JitterBuffer:
         self._timestamp = run[0].timestamp
         if self._held:
             self._held.update(enumerate(run, first))
-            self._held_bytes += sum([len(each.data) for each in run])
+            self._runs[first] = run
+            for packet in run:
+                packet.is_held_in_run = True
+                self._held_bytes += len(packet.data)
             return False
         for index, packet in enumerate(run, first):
             packet.seq = index
@@ -223,7 +227,7 @@ class JitterBuffer:
     def release(self, now: float, released: list[Packet]) -> None:
         """At `math.inf`, everything is released or given up for good."""
         self._release_late(released)
-        if self._started or now >= self._opens or self._is_overfull():
+        if self._started or now >= self._opens or self.is_overfull():
             while (self._held or self._strays.waiting) and self._release_head(now, released):
                 pass
         self._release_late(released)
@@ -240,7 +244,7 @@ class JitterBuffer:
         if (packet := self._held.get(self._head)) is None:
             return self._fill_gap(now)
         if packet.damage and self._link.settings.retransmission:
-            if now < self._patience() and not self._is_overfull():
+            if now < self._patience() and not self.is_overfull():
                 return False
             if gap := self.gaps.get(self._head):
                 self._link.latency.note_given_up(gap.noticed)
@@ -257,9 +261,20 @@ class JitterBuffer:
         self._head += 1
         self._lost_run = 0
         self._started = True
+        while run := self._runs.pop(self._head, None):
+            self._release_run(run, released)
         return True
 
-    def _is_overfull(self) -> bool:
+    def _release_run(self, run: list[Packet], released: list[Packet]) -> None:
+        for index, packet in enumerate(run, self._head):
+            del self._held[index]
+            self._held_bytes -= len(packet.data)
+            packet.seq = index
+        self._history.note_run(run)
+        released += run
+        self._head += len(run)
+
+    def is_overfull(self) -> bool:
         return len(self._held) > MAX_HELD_PACKETS or self._held_bytes > MAX_HELD_BYTES
 
     def _fill_gap(self, now: float) -> bool:
@@ -288,7 +303,7 @@ class JitterBuffer:
         return min(self._held, default=self._head + strays.REACH)
 
     def _is_overdue(self, now: float) -> bool:
-        return now >= self._patience() or self._is_overfull()
+        return now >= self._patience() or self.is_overfull()
 
     def _drop_impostor(self, gap: range) -> None:
         """One that stays far ahead while others keep coming in order has a wrong number, whatever its checksum."""

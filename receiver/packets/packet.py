@@ -45,6 +45,7 @@ class Packet:
     restarts: bool = False  # the first of a new source or sequence
     is_late: bool = False  # its turn has passed: it fills a gap, or replaces a damaged packet, that was handed on
     origin: Origin = Origin.SENT
+    is_held_in_run: bool = False  # it came in a run, which had to wait
 
     @property
     def is_original(self) -> bool:

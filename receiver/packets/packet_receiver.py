@@ -6,7 +6,9 @@ as lost or damaged before it.
 
 from __future__ import annotations
 
+import itertools
 import math
+import operator
 
 from receiver.codecs.formats import DEFAULT_FORMAT
 from receiver.codecs.payloads import PayloadFormat
@@ -30,6 +32,7 @@ from wire.rtp import SEQUENCE_MODULUS
 from wire.sdp import RecoveryTypes
 
 _CLOCK_STEP_SECONDS = 1.0
+_IS_HELD_IN_RUN = operator.attrgetter("is_held_in_run")
 
 
 class PacketReceiver:
@@ -101,7 +104,7 @@ class PacketReceiver:
         if current.last.marker or datagrams[0].payload[4:8] != current.last.data[4:8]:  # the usual reasons for none
             return 0, []
         until = min(self.deadline, current.run_deadline)
-        run = run_after(current.last, datagrams, self._clock_offset, self.now, until)
+        run = run_after(current.last, self._integrity.unsuspected(datagrams), self._clock_offset, self.now, until)
         if not run or not (count := self._integrity.count_intact(datagrams[: len(run)])):
             return 0, []
         del run[count:]
@@ -109,7 +112,7 @@ class PacketReceiver:
         self._stats.received_bytes += sum([len(each.data) for each in run])
         self._recovery.note_run(run)
         if not current.add_run(run):
-            return count, self.advance(self.now)
+            return count, self.advance(self.now) if current.buffer.is_overfull() else []
         self._restorer.note_run(run)
         self._stats.packets["intact"] += count
         return count, run
@@ -130,16 +133,13 @@ class PacketReceiver:
     def advance(self, now: float) -> list[Packet]:
         """At `math.inf`, everything that is still held comes out."""
         released: list[Packet] = []
-        for packet in self._sources.release(now):
-            if packet.restarts or packet.is_late:
-                self._restorer.flush(released)
-            if packet.restarts:
-                self._restorer = self._new_restorer()
-                self._integrity.follow(packet)
-            if not packet.is_late:
-                self._restorer.push(packet, released)
-            elif not (released and released[-1].seq == packet.seq and released[-1].repaired):
-                released.append(packet)
+        for is_run, packets in itertools.groupby(self._sources.release(now), _IS_HELD_IN_RUN):
+            if is_run:
+                self._restorer.note_run(run := list(packets))
+                released += run
+            else:
+                for packet in packets:
+                    self._restore(packet, released)
         if now >= self._restorer.deadline:
             self._restorer.flush(released)
         self._count(released)
@@ -147,6 +147,17 @@ class PacketReceiver:
         self.deadline = min(current.buffer.deadline if current else math.inf, self._restorer.deadline)
         self._advanced_to = now
         return released
+
+    def _restore(self, packet: Packet, released: list[Packet]) -> None:
+        if packet.restarts or packet.is_late:
+            self._restorer.flush(released)
+        if packet.restarts:
+            self._restorer = self._new_restorer()
+            self._integrity.follow(packet)
+        if not packet.is_late:
+            self._restorer.push(packet, released)
+        elif not (released and released[-1].seq == packet.seq and released[-1].repaired):
+            released.append(packet)
 
     def _count(self, released: list[Packet]) -> None:
         current = self._sources.current

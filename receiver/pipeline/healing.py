@@ -256,7 +256,7 @@ class Healer:
     def _drop_packets(self, which: slice) -> list[Packet]:
         dropped = self._packets[which]
         del self._packets[which]
-        self._bytes -= sum(len(packet.data) for packet in dropped)
+        self._bytes -= sum([len(packet.data) for packet in dropped])
         return dropped
 
     def take(self) -> Update | None:

@@ -13,12 +13,13 @@ import weakref
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from receiver.frame import Frame, MacroblockSource, shared_array, worst_source
-from receiver.layout import Layout, Slot, blank_planes
+from receiver.layout import Layout, blank_planes
 from receiver.pipeline.decoding import Decoding
 from receiver.sandbox.messages import Reply, Status, Trait
 from receiver.sandbox.task import Task
@@ -36,9 +37,8 @@ _ORDER_STEP = 2
 
 
 @functools.lru_cache(maxsize=8)
-def _blank(layout: Layout) -> Slot:
-    macroblocks = np.full((layout.rows, layout.columns), MacroblockSource.INTACT, np.uint8)
-    return Slot(blank_planes(layout), shared_array(macroblocks))
+def _all_intact(layout: Layout) -> NDArray[np.uint8]:
+    return shared_array(np.full((layout.rows, layout.columns), MacroblockSource.INTACT, np.uint8))
 
 
 class _LateBuffer:
@@ -46,7 +46,9 @@ class _LateBuffer:
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.planes, self.macroblocks = _blank(layout)
+        self.planes = blank_planes(layout)
+        self.samples: NDArray[Any] | None = None
+        self.macroblocks = _all_intact(layout)
 
 
 def with_pixels(frame: Frame, buffer: Buffer) -> Frame:

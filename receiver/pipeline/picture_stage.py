@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-
 from receiver.codecs.codec import Codec
 from receiver.codecs.coded import CodedPicture, Unit
 from receiver.codecs.known import CODECS
@@ -17,7 +15,7 @@ from receiver.timing.account import Account
 from receiver.timing.orientations import Orientations
 from receiver.timing.picture import Picture
 from receiver.timing.unnumbered import Unnumbered
-from wire.copying import shallow_copy
+from wire.copying import copy_of_fields, shallow_copy
 
 
 class PictureStage:
@@ -42,7 +40,7 @@ class PictureStage:
         twin = shallow_copy(self)
         twin.assembler = self.assembler.copy()
         twin.account = self.account.copy()
-        twin.orientations = copy.copy(self.orientations)
+        twin.orientations = copy_of_fields(self.orientations)
         if self._unwrapper:
             twin._unwrapper = self._unwrapper.copy()
             twin._unnumbered = self._unnumbered.copy()

@@ -1,6 +1,6 @@
 """Spares the worker the copy of a frame that nobody reads. The picture is decoded and checked all the same.
 
-The estimate of damage does read lines of damaged frames, and of the last sound one before them. So a frame is left
+The estimate of damage does read samples of damaged frames, and of the last sound one before them. So a frame is left
 wholly unread only if nothing has been amiss since a keyframe, up to and including the picture after it.
 """
 
@@ -19,7 +19,7 @@ class UnreadFrames:
 
     def follow(self, task: Task, waiting: Sequence[Task]) -> None:
         """`waiting` are the tasks before it that the worker has yet to get."""
-        task.wanted = Wanted.EVEN_LUMA
+        task.wanted = Wanted.SAMPLES
         was_clean = self._is_clean
         header = task.picture.header
         is_plain = header is not None and header.is_reference and not header.is_bidirectional

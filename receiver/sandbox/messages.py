@@ -35,7 +35,7 @@ class Wanted(IntEnum):
     """How much of a frame the worker is to copy out."""
 
     NOTHING = 0
-    EVEN_LUMA = 1  # those lines are all that the estimate of damage reads
+    SAMPLES = 1  # of its luma, for the estimate of damage
     ALL = 2
 
 

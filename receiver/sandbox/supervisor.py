@@ -16,10 +16,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from receiver.frame import LAST_SOURCE, worst_source
-from receiver.layout import Layout, blank_planes
+from receiver.layout import Layout
 from receiver.sandbox.connection import Connection
 from receiver.sandbox.memory import SLOTS, FrameMemory
-from receiver.sandbox.messages import MAX_STAND_INS, PROTECTIONS, EarlySlices, Job, Reply, Seed, Status, Trait, Wanted
+from receiver.sandbox.messages import MAX_STAND_INS, PROTECTIONS, EarlySlices, Job, Reply, Seed, Status, Trait
 from receiver.sandbox.plugin_watch import PluginWatch
 from receiver.sandbox.task import Lease, Task, TaskQueue
 from receiver.sandbox.watchdog import Watchdog
@@ -30,7 +30,7 @@ from wire.errors import InputError, MalformedError
 log = logging.getLogger(__name__)
 
 MAX_ATTEMPTS = 2
-MAX_BYTES_OUT = 100 << 20  # of the frames that the worker is asked for at once: 32 at 1080p, 8 at 4K
+MAX_BYTES_OUT = 120 << 20  # of the frames that the worker is asked for at once: 32 at 1080p, 8 at 4K
 MAX_FAILED_STARTS = 6
 FIRST_PAUSE_SECONDS = 0.1
 MAX_PAUSE_SECONDS = 5.0
@@ -165,9 +165,9 @@ class Supervisor:
         if self._was_unusable or (self._out and self._out[-1].picture.coded.flawed):
             may_be_lost += 1  # the picture before is unusable, or may prove so
         count = 1 if task.is_redo else min(1 + min(may_be_lost, MAX_STAND_INS), len(self._free))
-        task.leases = tuple(Lease(self._memory, self._free, task.layout) for _ in range(count))
-        if task.wanted is Wanted.NOTHING:
-            task.leases[0].planes = blank_planes(task.layout)
+        task.leases = (Lease(self._memory, self._free, task.layout, task.wanted),)
+        for _ in range(count - 1):
+            task.leases += (Lease(self._memory, self._free, task.layout),)
         self._numbered = task.number = self._numbered % 0xFFFF_FFFF + 1
         seed = Seed(self._last.number, self._last.layout) if self._needs_seed and self._last else None
         self._out.append(task)
@@ -177,7 +177,7 @@ class Supervisor:
             picture=task.picture.coded,
             codec=task.picture.format.codec,
             sps_id=task.picture.format.sps_id,
-            slots=tuple(lease.number for lease in task.leases),
+            slots=tuple([lease.number for lease in task.leases]),
             conceal=self._settings.conceal,
             repair=self._settings.repair,
             loss=task.loss,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from receiver.codecs.coded import CodedPicture, Loss
-from receiver.layout import Layout
+from receiver.layout import Layout, blank_planes
 from receiver.sandbox.memory import FrameMemory
 from receiver.sandbox.messages import Effort, Reply, Wanted
 from receiver.timing.picture import Picture
@@ -16,11 +16,13 @@ from receiver.timing.picture import Picture
 class Lease:
     """A slot, which is free again once nothing refers to this."""
 
-    def __init__(self, memory: FrameMemory, free: list[int], layout: Layout) -> None:
+    def __init__(self, memory: FrameMemory, free: list[int], layout: Layout, wanted: Wanted = Wanted.ALL) -> None:
         self._free = free
         self.layout = layout
         self.number = free.pop()
-        self.planes, self.macroblocks = memory.slot(self.number, layout)
+        planes, self.macroblocks, samples = memory.slot(self.number, layout)
+        self.planes = planes if wanted is Wanted.ALL else blank_planes(layout)
+        self.samples = samples if wanted is Wanted.SAMPLES else None
 
     def __del__(self) -> None:
         self._free.append(self.number)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from fractions import Fraction
 
 from receiver.codecs.codec import Format, Header, HeaderReader
@@ -14,7 +13,7 @@ from receiver.timing.losses import Evidence, judge
 from receiver.timing.order_losses import judge_by_order
 from receiver.timing.picture import Picture
 from receiver.timing.set_doubts import SetDoubts
-from wire.copying import shallow_copy
+from wire.copying import copy_of_fields, shallow_copy
 from wire.errors import UnsupportedError
 from wire.rtp import CLOCK_RATE
 
@@ -49,7 +48,7 @@ class Account:
 
     def copy(self) -> Account:
         twin = shallow_copy(self)
-        twin.clock_rate = copy.copy(self.clock_rate)
+        twin.clock_rate = copy_of_fields(self.clock_rate)
         twin._reader = self._reader.copy()
         twin._cadence = self._cadence.copy()
         twin._habits = self._habits.copy()

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from receiver.frame import LAST_SOURCE, MacroblockSource
-from receiver.timing.luma_samples import GREY, Addresses, Blocks, Luma, mean_size, mean_square, sample_of, texture
+from receiver.frame import MacroblockSource, count_sources
+from receiver.timing.luma_samples import GREY, Blocks, Luma, mean_size, mean_square, sample_of, texture
 from receiver.timing.picture import Picture
 
 _USUAL_QP = 28
@@ -28,17 +28,13 @@ class Change:
     texture: float = 0.0
 
     @classmethod
-    def _between(cls, blocks: Blocks, before: Blocks | int) -> Change:
+    def between(cls, blocks: Blocks, before: Blocks | int) -> Change:
         change = blocks - before
         return cls(mean_square=mean_square(change), mean_size=mean_size(change), texture=texture(blocks))
 
     @classmethod
-    def at(cls, addresses: Addresses, luma: Luma, before: Luma | None) -> Change:
-        return cls._between(luma.blocks(addresses), before.blocks(addresses) if before else GREY)
-
-    @classmethod
     def overall(cls, luma: Luma, before: Luma | None) -> Change:
-        return cls._between(luma.overall, before.overall if before else GREY)
+        return cls.between(luma.overall, before.overall if before else GREY)
 
     def inputs(self) -> list[float]:
         return [_log(self.mean_square), 2 * _log(self.mean_size), _log(self.texture)]
@@ -59,21 +55,25 @@ class Concealment:
 
     @classmethod
     def of(cls, sources: NDArray[np.uint8], luma: Luma, before: Luma | None) -> Concealment:
-        counts = np.bincount(sources.ravel(), minlength=LAST_SOURCE + 1).tolist()
+        counts = count_sources(sources)
         count = max(sum(counts[MacroblockSource.DAMAGED :]), 1)
         is_concealed = sources > MacroblockSource.REPAIRED.value
+        inside = sample_of(is_concealed)
         above = sample_of(is_concealed[:-1] != is_concealed[1:])
-        below = above + sources.shape[1]
-        intact = np.where(is_concealed.ravel()[above], below, above)
+        addresses = np.concatenate([above, above + sources.shape[1], inside])
+        borders = len(above)
+        intact = np.arange(borders) + borders * is_concealed.take(above)  # among the addresses
+        now = luma.blocks(addresses)
+        then = before.blocks(addresses) if before else np.full_like(now, GREY)
         return cls(
             area=count / sources.size,
             kept=counts[MacroblockSource.DAMAGED] / count,
             copied=counts[MacroblockSource.SLICE_COPY] / count,
             spatial=counts[MacroblockSource.SPATIAL] / count,
-            inside=Change.at(sample_of(is_concealed), luma, before),
-            beside=Change.at(intact, luma, before),
-            seam=_step_across(luma, above, below),
-            seam_before=_step_across(before or luma, above, below),
+            inside=Change.between(now[2 * borders :], then[2 * borders :]),
+            beside=Change.between(now.take(intact, axis=0), then.take(intact, axis=0)),
+            seam=_step_across(now, borders),
+            seam_before=_step_across(then if before else now, borders),
         )
 
     def inputs(self) -> list[float]:
@@ -82,8 +82,9 @@ class Concealment:
         return [*shares, *self.inside.inputs(), *self.beside.inputs(), *seams]
 
 
-def _step_across(luma: Luma, above: Addresses, below: Addresses) -> float:
-    return mean_square(luma.blocks(above)[:, -1] - luma.blocks(below)[:, 0])
+def _step_across(blocks: Blocks, borders: int) -> float:
+    """The blocks begin with those above each border, and go on with those below."""
+    return mean_square(blocks[:borders, -8:] - blocks[borders : 2 * borders, :8])
 
 
 NO_CONCEALMENT = Concealment(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ class Buffer(Protocol):
 
     layout: Layout
     planes: Planes
+    samples: NDArray[Any] | None  # of the luma, if the planes are blank and these were taken instead
     macroblocks: NDArray[np.uint8]
 
 

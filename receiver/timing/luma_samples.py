@@ -8,15 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from receiver.layout import Layout, are_blank
+from receiver.layout import Layout, are_blank, take_samples
 from receiver.timing.decoded import Buffer
 
 MAX_MACROBLOCKS = 64  # in a sample
 GREY = 128
-_FIBONACCI = 89, 144  # multiples of their ratio scatter most evenly
+_STRIDE, _PARTS = 89, 144  # Fibonacci numbers, whose ratio's multiples scatter most evenly
+_SCATTER = np.arange(MAX_MACROBLOCKS) * _PARTS + np.arange(MAX_MACROBLOCKS) * _STRIDE % _PARTS
+_ONES = np.ones(64 * MAX_MACROBLOCKS, np.float32)  # a product with these is quicker than a sum
+_DIAGONAL = 9  # from a sample of a block to the one below and beside it
+_HAS_DIAGONAL = np.tile(np.pad(np.ones((7, 7), np.float32), (0, 1)).ravel(), MAX_MACROBLOCKS)
 
 Addresses = NDArray[np.intp]  # of macroblocks, in raster order
-Blocks = NDArray[np.float32]  # (macroblock, 8, 8), on the scale of 8 bits
+Blocks = NDArray[np.float32]  # (macroblock, 8 * 8), on the scale of 8 bits
 
 
 @functools.lru_cache(maxsize=8)
@@ -29,27 +33,35 @@ def _places(rows: int, columns: int, line_step: int) -> NDArray[np.intp]:
 class Luma:
     """Every other pixel of every other line."""
 
-    def __init__(self, layout: Layout, plane: NDArray[Any], line_step: int) -> None:
+    def __init__(self, layout: Layout, plane: NDArray[Any]) -> None:
+        """The plane is the whole luma, or only those samples of it."""
         self._layout = layout
         self._plane = plane
-        self._line_step = line_step
-        self._widths = plane.view(f"V{16 * plane.itemsize}").ravel()  # numpy gathers these far sooner than pixels
-        self._places = _places(layout.rows, layout.columns, line_step)
+        self._step = len(plane) // (8 * layout.rows)
+        # numpy gathers a macroblock's widths far sooner than pixels.
+        self._widths = plane.view(f"V{8 * self._step * plane.itemsize}").ravel()
+        self._places = _places(layout.rows, layout.columns, self._step)
 
     @classmethod
     def of(cls, buffer: Buffer) -> Luma | None:
         """A view. None if the picture was left undecoded."""
-        return None if are_blank(buffer.planes) else cls(buffer.layout, buffer.planes[0], line_step=2)
+        if buffer.samples is not None:
+            return cls(buffer.layout, buffer.samples)
+        return None if are_blank(buffer.planes) else cls(buffer.layout, buffer.planes[0])
 
     def fits(self, other: Luma) -> bool:
         return self._layout[:2] == other._layout[:2]
 
     def copy(self) -> Luma:
-        return Luma(self._layout, self._plane[:: self._line_step].copy(), line_step=1)
+        if self._step == 1:
+            return Luma(self._layout, self._plane.copy())
+        samples = np.empty((8 * self._layout.rows, 8 * self._layout.columns), self._plane.dtype)
+        take_samples(samples, self._plane)
+        return Luma(self._layout, samples)
 
     def blocks(self, addresses: Addresses) -> Blocks:
         lines = self._widths.take(self._places.take(addresses, axis=0)).view(self._plane.dtype)
-        blocks: Blocks = lines[:, ::2].astype(np.float32).reshape(-1, 8, 8)
+        blocks: Blocks = (lines if self._step == 1 else lines[:, ::2]).astype(np.float32)
         bit_depth = self._layout.bit_depth
         return blocks if bit_depth == 8 else blocks / np.float32(1 << bit_depth - 8)
 
@@ -62,16 +74,12 @@ class Luma:
 @functools.lru_cache(maxsize=64)
 def spread(count: int) -> Addresses:
     """Up to MAX_MACROBLOCKS of `range(count)`. Even steps could fall into one column of the picture."""
-    if count <= MAX_MACROBLOCKS:
-        return np.arange(count)
-    steps = np.arange(MAX_MACROBLOCKS)
-    stride, parts = _FIBONACCI
-    return (steps * parts + steps * stride % parts) * count // (MAX_MACROBLOCKS * parts)
+    return np.arange(count) if count <= MAX_MACROBLOCKS else _SCATTER * count // (MAX_MACROBLOCKS * _PARTS)
 
 
 def sample_of(chosen: NDArray[np.bool_]) -> Addresses:
-    addresses = np.flatnonzero(chosen)
-    return addresses[spread(len(addresses))]
+    [addresses] = chosen.ravel().nonzero()
+    return addresses if len(addresses) <= MAX_MACROBLOCKS else addresses.take(spread(len(addresses)))
 
 
 def mean_square(values: NDArray[np.float32]) -> float:
@@ -80,12 +88,16 @@ def mean_square(values: NDArray[np.float32]) -> float:
 
 
 def mean_size(values: NDArray[np.float32]) -> float:
-    return float(np.add.reduce(np.abs(values), axis=None)) / max(values.size, 1)
+    flat = values.ravel()
+    return float(np.abs(flat).dot(_ONES[: flat.size])) / max(flat.size, 1)
 
 
 def texture(blocks: Blocks) -> float:
     """The mean squared step between diagonal neighbours."""
-    return mean_square(blocks[:, 1:, 1:] - blocks[:, :-1, :-1])
+    flat = blocks.ravel()
+    steps = flat[_DIAGONAL:] - flat[:-_DIAGONAL]
+    steps *= _HAS_DIAGONAL[: len(steps)]
+    return float(steps.dot(steps)) / max(49 * len(blocks), 1)
 
 
 def difference(first: Buffer, second: Buffer) -> float | None:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from receiver.clock import Timing
-from receiver.frame import Frame, FrameState, MacroblockSource, shared_array
+from receiver.frame import Frame, FrameState, MacroblockSource, count_sources, shared_array
 from receiver.layout import Layout, Planes
 from receiver.stats import Stats
 from receiver.timing.cadence import LONG_RUN
@@ -179,7 +179,7 @@ class Presenter:
         elif state == FrameState.INTACT:
             self._stats.macroblocks[MacroblockSource.INTACT] += pixels.macroblocks.size
         else:
-            for source, count in zip(_SOURCES, np.bincount(pixels.macroblocks.ravel()).tolist(), strict=False):
+            for source, count in zip(_SOURCES, count_sources(pixels.macroblocks), strict=True):
                 self._stats.macroblocks[source] += count
 
 

@@ -31,6 +31,8 @@ class Trust(NamedTuple):
             return False
         if picture.header.is_bidirectional and any(0 <= each < self.in_step_since for each in prediction.held_before):
             return True  # a stand-in with another order count may have a place in its lists
+        if not self.sound and not picture.header.is_entry:
+            return True  # it names some reference, and finding which takes time
         return not all(each in self.sound for each in prediction.references())
 
     def after(self, picture: Picture, *, is_exact: bool, inherits_damage: bool) -> Trust:

@@ -8,7 +8,7 @@ from typing import Any, cast
 import av
 import numpy as np
 
-from receiver.layout import Layout, Planes
+from receiver.layout import Layout, Planes, Slot, take_samples
 from receiver.sandbox.messages import Wanted
 from wire.annex_b import START_CODE
 
@@ -41,8 +41,8 @@ def copy_planes(target: Planes, source: Planes) -> None:
         np.copyto(into[:height, :width], plane[:height, :width])
 
 
-def copy_wanted(target: Planes, source: Planes, wanted: Wanted) -> None:
+def copy_wanted(target: Slot, source: Planes, wanted: Wanted) -> None:
     if wanted is Wanted.ALL:
-        copy_planes(target, source)
-    elif wanted is Wanted.EVEN_LUMA:
-        copy_planes((target[0][::2],), (source[0][::2],))
+        copy_planes(target.planes, source)
+    elif wanted is Wanted.SAMPLES:
+        take_samples(target.samples, source[0])

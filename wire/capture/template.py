@@ -6,7 +6,7 @@ import struct
 
 from wire import ip, rtp
 from wire.capture.records import Record
-from wire.datagram import UDP_HEADER_BYTES, UDP_PROTOCOL, Datagram, as_datagram, sent_sum
+from wire.datagram import UDP_HEADER_BYTES, UDP_PROTOCOL, Datagram, as_datagram, sent_sum_in_flow, word_sum
 
 # The IP header's bytes before its length; the fields from there to the payload; the header bytes that it counts.
 _IPV4 = 2, "H2x4s2x12sHH", ip.IPV4_HEADER_BYTES
@@ -24,8 +24,8 @@ class Template:
         self._unpack = headers.unpack_from
         self._size = headers.size
         self._lead, _, self._protocol, self._ends, _, _ = headers.unpack_from(frame)
-        self._addresses = self._ends[:-4]
-        self._source_port, self._target_port = struct.unpack("!HH", self._ends[-4:])
+        self._address_sum = word_sum(self._ends[:-4])
+        self._port_sum = word_sum(self._ends[-4:])
         self._source = found[0].source
         self.target = found[1]
 
@@ -50,5 +50,5 @@ class Template:
         size = length - UDP_HEADER_BYTES
         if ip_length != length + self._counted_header or not _RTP_HEADER_BYTES < size <= room:
             return None
-        expected = sent_sum(self._addresses, self._source_port, self._target_port, size, checksum)
+        expected = sent_sum_in_flow(self._address_sum, self._port_sum, length, checksum)
         return as_datagram((frame[start : start + size], arrival, expected, self._source, False))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import functools
 from collections.abc import Iterator
 from typing import Self
@@ -12,7 +11,7 @@ from receiver.codecs.codec import ABSENT, Format, Header, Prediction
 from receiver.codecs.coded import CodedPicture, Loss
 from receiver.codecs.h264.formats import format_of
 from receiver.codecs.h264.refreshes import Refreshes, recovery_frames
-from wire.copying import shallow_copy
+from wire.copying import copy_of_fields, shallow_copy
 from wire.errors import InputError
 from wire.h264 import dpb
 from wire.h264.parameter_sets import ParameterSets
@@ -41,7 +40,7 @@ class HeaderReader:
 
     def copy(self) -> Self:
         twin = shallow_copy(self)
-        twin._order = copy.copy(self._order)
+        twin._order = copy_of_fields(self._order)
         return twin
 
     def format(self, picture: CodedPicture) -> Format | None:

@@ -7,7 +7,6 @@ to hand a live picture on without waiting for the next.
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -17,7 +16,7 @@ from receiver.codecs.nal.preamble import Preamble
 from receiver.codecs.nal.syntax import NalSyntax, Role, SliceIdentity
 from receiver.packets.packet import Packet
 from wire import rtp
-from wire.copying import shallow_copy
+from wire.copying import copy_of_fields, shallow_copy
 
 MAX_PICTURE_BYTES = 32 << 20
 MAX_PICTURE_SLICES = 65_536  # above one for each macroblock of a 4K picture
@@ -65,7 +64,7 @@ class Assembler:
         twin.sets = self.sets.copy()
         twin._picture = self._picture and self._picture.copy()
         twin._starts = dict(self._starts)
-        twin._preamble = copy.copy(self._preamble)
+        twin._preamble = copy_of_fields(self._preamble)
         twin._early = self._early.copy()
         twin._done = []
         return twin

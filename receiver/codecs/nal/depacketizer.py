@@ -6,7 +6,6 @@ always; empty fragments and aggregates; nested aggregates; start codes and trail
 
 from __future__ import annotations
 
-import copy
 import itertools
 import re
 from dataclasses import replace
@@ -15,7 +14,7 @@ from receiver.codecs.coded import Span, Unit
 from receiver.codecs.nal.syntax import FORBIDDEN_BIT, FU_END, FU_START, NalSyntax
 from receiver.packets.packet import Packet
 from wire.annex_b import START_CODE
-from wire.copying import shallow_copy
+from wire.copying import copy_of_fields, shallow_copy
 from wire.datagram import SUM_MODULUS, word_sum
 
 MAX_NAL_BYTES = 32 << 20  # an uncompressed 4K picture has 12 MB
@@ -76,7 +75,7 @@ class Depacketizer:
 
     def copy(self) -> Depacketizer:
         twin = shallow_copy(self)
-        twin._open = self._open and copy.copy(self._open)
+        twin._open = self._open and copy_of_fields(self._open)
         twin._fragments = bytearray(self._fragments)
         twin._units = []
         return twin

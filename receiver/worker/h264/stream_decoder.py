@@ -80,7 +80,7 @@ class StreamDecoder:
         if not decoded:
             return self._give_up(job, loss)
 
-        copy_wanted(slot.planes, decoded.planes, job.wanted)
+        copy_wanted(slot, decoded.planes, job.wanted)
         self._remember(sequence, header, decoded, order, decoder)
         seconds = time.perf_counter() - started
         return Reply(

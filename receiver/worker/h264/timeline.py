@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import copy
-
-from wire.copying import shallow_copy
+from wire.copying import copy_of_fields, shallow_copy
 from wire.h264.poc import PictureOrder
 from wire.h264.slice_header import SliceHeader, SliceKind
 
@@ -20,11 +18,11 @@ class Timeline:
 
     def copy(self) -> Timeline:
         twin = shallow_copy(self)
-        twin._order = copy.copy(self._order)
+        twin._order = copy_of_fields(self._order)
         return twin
 
     def peek(self, header: SliceHeader) -> int:
-        return self._origin + copy.copy(self._order).count(header)
+        return self._origin + copy_of_fields(self._order).count(header)
 
     def count(self, header: SliceHeader, after_loss: bool = False) -> int:
         order = self._order.count(header)

@@ -130,7 +130,7 @@ class StreamDecoder:
         if not sequence.sliding.isdisjoint(placed.references.used):
             concealer.hold_still(picture, slot.macroblocks)
         sequence.add(picture)
-        copy_wanted(slot.planes, picture.planes, job.wanted)
+        copy_wanted(slot, picture.planes, job.wanted)
         self._before_unusable = None
         return Reply(
             number=job.number,

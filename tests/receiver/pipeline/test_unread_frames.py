@@ -12,7 +12,8 @@ from tests.support import h265, rtp
 @pytest.mark.parametrize("codec", [rtp, h265])
 def test_states_and_damage_are_those_of_frames_that_are_read(codec):
     source = codec.clip("one slice")
-    packets = [each for each in codec.send(source) if each.picture != rtp.GOP + 5]
+    packets = [each for each in codec.send(source, codec.fitting(60)) if each.picture != rtp.GOP + 5]
+    packets.remove([each for each in packets if each.picture == 2 * rtp.GOP][-2])
 
     def play(reads_pixels):
         seen = []
@@ -25,4 +26,5 @@ def test_states_and_damage_are_those_of_frames_that_are_read(codec):
 
     (never_blank, facts), (blank, same_facts) = play(True), play(False)
     assert facts == same_facts and any(damage for _, _, damage in facts)
-    assert not any(never_blank) and any(blank[: rtp.GOP]) and not any(blank[rtp.GOP + 4 : 2 * rtp.GOP])
+    assert "concealed" in [state for state, _, _ in facts]
+    assert not any(never_blank) and blank.count(False) == 1  # the stand-in
