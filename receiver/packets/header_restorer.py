@@ -165,8 +165,6 @@ class RtpHeaderRestorer:
         header_after = payloads.header(claimed_after) if claimed_after else b""
         own = payloads.claimed_header(payload)
         options = dict.fromkeys(self._headers, 0.0)
-        for guess in payloads.header_guesses(own, (header_before, header_after)):
-            options.setdefault(guess, _UNSEEN)
 
         def cost(header: bytes) -> float:
             total = options[header] + bits_apart(int.from_bytes(header), int.from_bytes(payload[: len(header)]))
@@ -183,6 +181,10 @@ class RtpHeaderRestorer:
                 )
             return total
 
+        if own in options and cost(own) <= 1:  # any other is at least a flip away
+            return own
+        for guess in payloads.header_guesses(own, (header_before, header_after)):
+            options.setdefault(guess, _UNSEEN)
         return min(options, key=cost, default=own)
 
     def _timestamp_options(self, packet: Packet, previous: Packet | None) -> Iterable[int]:

@@ -7,7 +7,8 @@ from tests.support import rtp
 from wire.bits import BitWriter
 from wire.h264.nal import escape
 from wire.h264.parameter_sets import ParameterSets
-from wire.h264.slice_header import SliceKind, write_slice_header
+from wire.h264.slice_header import SliceKind
+from wire.h264.slice_writer import write_slice_header
 from wire.h264.synthetic import picture_header
 
 _I_PCM, _I_PCM_IN_P = 25, 30  # mb_type

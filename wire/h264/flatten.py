@@ -16,7 +16,8 @@ from wire.errors import UnsupportedError
 from wire.h264.macroblocks import rewrite
 from wire.h264.parser import Array, SliceParser
 from wire.h264.slice_groups import check_supported
-from wire.h264.slice_header import SliceHeader, SliceKind, write_fields_after_qp, write_fields_before_qp
+from wire.h264.slice_header import SliceHeader, SliceKind
+from wire.h264.slice_writer import write_fields_after_qp, write_fields_before_qp
 
 _FROM_DIGITS = bytes.maketrans(b"0123", bytes(range(4)))
 # first_mb_in_slice, slice_qp_delta, a last skip run and the trailing bits, at their longest.

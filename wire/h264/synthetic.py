@@ -13,7 +13,8 @@ from wire.bits import BitWriter
 from wire.h264.cabac_writer import CabacWriter
 from wire.h264.nal import escape
 from wire.h264.pps import Pps, edit_pps
-from wire.h264.slice_header import SliceHeader, SliceKind, write_fields_after_qp, write_fields_before_qp
+from wire.h264.slice_header import SliceHeader, SliceKind
+from wire.h264.slice_writer import write_fields_after_qp, write_fields_before_qp
 from wire.h264.sps import Sps
 
 _I_16X16_DC_NO_RESIDUAL = 3  # mb_type (Table 7-11)

@@ -19,7 +19,8 @@ from wire.errors import InputError
 from wire.h264 import nal
 from wire.h264.parameter_sets import ParameterSets
 from wire.h264.pps import Pps
-from wire.h264.slice_header import SliceHeader, replace_slice_header
+from wire.h264.slice_header import SliceHeader
+from wire.h264.slice_writer import replace_slice_header
 from wire.h264.sps import BASELINE, EXTENDED, MAIN, Sps
 
 ENCODER = "libx264"

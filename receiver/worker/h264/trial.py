@@ -8,7 +8,8 @@ from receiver.worker.conceal.arrays import Picture
 from receiver.worker.h264.repair.findings import Piece, in_order, padding
 from receiver.worker.h264.sequence import Sequence
 from wire.errors import InputError
-from wire.h264.slice_header import SliceHeader, replace_slice_header
+from wire.h264.slice_header import SliceHeader
+from wire.h264.slice_writer import replace_slice_header
 
 
 @dataclass

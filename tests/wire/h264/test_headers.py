@@ -19,7 +19,8 @@ from wire.errors import MalformedError, UnsupportedError
 from wire.h264.nal import escape, split_annex_b, unescape
 from wire.h264.poc import PictureOrder
 from wire.h264.pps import edit_pps, parse_pps, write_pps
-from wire.h264.slice_header import parse_slice_header, replace_slice_header
+from wire.h264.slice_header import parse_slice_header
+from wire.h264.slice_writer import replace_slice_header
 from wire.h264.sps import parse_sps
 
 STREAMS = stream_names("streams/conformance") + stream_names("streams/fmo")

@@ -19,7 +19,7 @@ from wire.h264.macroblocks.kinds import Kind, Reason
 from wire.h264.macroblocks.layout import TOTALS
 from wire.h264.nal import escape
 from wire.h264.parser import SliceParser
-from wire.h264.slice_header import write_slice_header
+from wire.h264.slice_writer import write_slice_header
 from wire.h264.synthetic import skip_slice
 
 RICH = "partitions=all:ref=3:subme=7:mixed-refs=1"

@@ -20,7 +20,8 @@ from wire.bits import BitReader, BitWriter
 from wire.copying import shallow_copy
 from wire.errors import InputError
 from wire.h264.parameter_sets import ParameterSets
-from wire.h264.slice_header import SliceHeader, write_fields_before_qp, write_slice_header
+from wire.h264.slice_header import SliceHeader
+from wire.h264.slice_writer import write_fields_before_qp, write_slice_header
 
 HABITS = 24  # headers remembered
 MAX_READINGS = 4  # left for the parser to choose from
