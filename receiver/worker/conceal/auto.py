@@ -79,7 +79,7 @@ class Auto:
             match(scene.picture, scene.past, edge, scene.now, scene.before)
         global_motion.summarise(scene, work_space(scene.picture.height, scene.picture.width)[0])
         shares = self._fill_whole_picture(scene) if empty == sources.size else self.fill(scene)
-        holes.name_sources(scene.holds, shares, _CANDIDATES_OF, _IF_DOUBTFUL, sources)
+        holes.name_sources(scene.holds, shares, _CANDIDATES_OF, MacroblockSource.SPATIAL.value, _IF_DOUBTFUL, sources)
 
     def _fill_whole_picture(self, scene: Scene) -> Floats:
         shares = self.fill(scene)

@@ -55,17 +55,19 @@ def settle(scene: Scene, edge: Bytes) -> tuple[int, int]:
 
 
 @kernel
-def name_sources(holds: Bytes, shares: Floats, candidates_of: Floats, kept: Bytes, sources: Bytes) -> None:
+def name_sources(
+    holds: Bytes, shares: Floats, candidates_of: Floats, fallback: int, kept: Bytes, sources: Bytes
+) -> None:
     """Each macroblock of the hole gets the source whose candidates, a row of `candidates_of`, had the most weight.
 
-    For a doubtful one, the source is then looked up in `kept`.
+    If none had any, it gets `fallback`. For a doubtful one, the source is then looked up in `kept`.
     """
     rows, columns = holds.shape
     for row in range(rows):
         for column in range(columns if has_hole(holds, row) else 0):
             if holds[row, column] == KNOWN:
                 continue
-            chosen, most = 0, 0.0
+            chosen, most = fallback, 0.0
             for source in range(len(candidates_of)):
                 weight = total(load(shares, row * columns + column, 0) * load(candidates_of, source, 0))
                 if weight > most:

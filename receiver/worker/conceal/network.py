@@ -10,7 +10,7 @@ import numpy as np
 
 from receiver.worker.conceal.arrays import Floats, aligned
 from receiver.worker.conceal.lanes import LANES, fill, greater, load, store
-from wire.jit import inlined, kernel, routine
+from wire.jit import inlined, routine
 
 
 class Network(NamedTuple):
@@ -54,15 +54,3 @@ def evaluate(network: Network, inputs: Floats, input_row: int, outputs: Floats, 
     _layer(network.first, inputs, input_row, network.hidden, 0, 0.0)
     _layer(network.second, network.hidden, 0, network.hidden, 1, 0.0)
     _layer(network.last, network.hidden, 1, outputs, output_row, -1e9)
-
-
-@kernel
-def _evaluate_rows(network: Network, inputs: Floats, outputs: Floats) -> None:
-    for row in range(len(inputs)):
-        evaluate(network, inputs, row, outputs, row)
-
-
-def evaluate_rows(network: Network, inputs: Floats) -> Floats:
-    outputs = np.empty((len(inputs), network.last.shape[1]), np.float32)
-    _evaluate_rows(network, inputs, outputs)
-    return outputs

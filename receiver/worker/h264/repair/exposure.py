@@ -32,12 +32,12 @@ class Exposure(NamedTuple):
 
 
 @inlined
-def _escaped(bit: int, escapes: Integers) -> int:
-    """As `SliceParser.escaped_bits`."""
-    before = 0
-    while before < len(escapes) and escapes[before] - before <= bit >> 3:
-        before += 1
-    return bit + 8 * before
+def _escapes_before(bit: int, escapes: Integers, at_least: int) -> int:
+    """As in `SliceParser.escaped_bits`."""
+    count = at_least
+    while count < len(escapes) and escapes[count] - count <= bit >> 3:
+        count += 1
+    return count
 
 
 @kernel
@@ -53,12 +53,14 @@ def _read(
     table: Floats,
 ) -> tuple[int, int]:
     """Returns the number of macroblocks, and how many of them are safe. `spans` has a start and end in each row."""
-    safe = 0
+    safe = passed = 0
     for index, address in enumerate(addresses):
         if is_claimed[address]:
             return index, safe
         mb = records[address]
-        start, end = _escaped(mb.start_bit, escapes), _escaped(mb.end_bit, escapes)
+        passed = _escapes_before(mb.start_bit, escapes, passed)
+        start = mb.start_bit + 8 * passed
+        end = mb.end_bit + 8 * _escapes_before(mb.end_bit, escapes, passed)
         if safe == index and (not len(spans) or end <= 8 * spans[0, 0]):
             safe += 1
         exposed = 0

@@ -38,7 +38,9 @@ def test_a_macroblock_is_named_after_the_source_with_the_most_weight():
     random = np.random.default_rng(2)
     holds, shares = some_holds(random), random.random((np.prod(SHAPE), 16), np.float32)
     candidates_of = np.equal.outer(np.arange(4), np.arange(16) % 4).astype(np.float32)
+    shares[:8] = np.nan
     sources = np.full(SHAPE, 99, np.uint8)
-    holes.name_sources(holds, shares, candidates_of, np.array([[10, 11, 12, 13]], np.uint8), sources)
+    holes.name_sources(holds, shares, candidates_of, 3, np.array([[10, 11, 12, 13]], np.uint8), sources)
     chosen = np.argmax(shares @ candidates_of.T, axis=1).reshape(SHAPE)
+    chosen[0] = 3
     assert np.array_equal(sources, np.select([holds == KNOWN, holds == DOUBTFUL], [99, chosen + 10], chosen))

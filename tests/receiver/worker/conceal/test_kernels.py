@@ -42,15 +42,6 @@ def test_matching_finds_a_known_motion(vector):
     assert np.abs(motion.vectors[motion.origins > 0] - vector).max() <= 2
 
 
-def test_the_network_equals_matrix_products():
-    random = np.random.default_rng(0)
-    layers = [random.normal(size=shape).astype(np.float32) for shape in ((21, 48), (49, 16), (17, 32))]
-    inputs = values = random.normal(size=(5, 20)).astype(np.float32)
-    for layer in layers:
-        values = (sums := values @ layer[:-1] + layer[-1]).clip(0)
-    assert np.allclose(network.evaluate_rows(network.from_layers(layers), inputs), sums, atol=1e-3)
-
-
 def preferring(*chosen):
     layers = [np.zeros((inputs + 1, LANES), np.float32) for inputs in (FEATURES, LANES, LANES)]
     layers[-1][-1, list(chosen)] = 30

@@ -82,7 +82,9 @@ def test_the_features_of_a_stretch_equal_their_definitions():
 def test_trust_is_the_chance_that_the_onset_comes_later():
     weights = network.read("onset")
     table = np.random.default_rng(1).uniform(0, 0.5, (30, onset.FEATURES)).astype(np.float32)
-    scores = network.evaluate_rows(weights, table)
+    values = table
+    for layer in weights[:3]:
+        values = (scores := values @ layer[:-1] + layer[-1]).clip(0)
     odds = np.cumsum(scores[::-1, 0])[::-1] + scores[:, 1]
     chances = np.exp(odds - odds.max())
     expected = np.column_stack([1 - np.cumsum(chances / chances.sum()), (1 + np.tanh(scores[:, 2] / 2)) / 2])
