@@ -89,6 +89,8 @@ class Mender:
         header = self.findings.header
         if self._has_guess or self.mode != Conceal.AUTO or not self.sequence.has_reference:
             return False
+        if self.sequence.timeline.is_reordered:
+            return False  # B pictures would take the skipped macroblocks for still ones (8.4.1.2)
         return header.kind is SliceKind.P and not header.pps.num_slice_groups_minus1
 
     def _hole(self) -> Region:
