@@ -232,14 +232,17 @@ class SliceParser:
         groups = self._groups_of(self.header.sps, self.header.pps).of_address
         nal = np.frombuffer(self._nal[: layout.MAX_SLICE_BYTES], np.uint8).copy()
         flips = np.array(candidates, np.int32, order="C")
-        flips[(flips < 0) | (flips >= 8 * len(nal))] = -1
-        unescaped = (flips - 8 * np.searchsorted(self.escapes, flips >> 3)).astype(np.int32)
+        flips[flips.view(np.uint32) >= 8 * len(nal)] = -1
+        unescaped = flips
+        if len(self.escapes):
+            unescaped = (flips - 8 * np.searchsorted(self.escapes, flips >> 3)).astype(np.int32)
         trials = np.zeros(len(flips), layout.TRIAL)
         bounds = _UNLIMITED if budget is None else budget, _UNLIMITED if stop_after is None else stop_after
         tried, spent = search.try_flips(
             self.state, nal, groups, self.records, self._scratch, self._snapshots, flips, unescaped, trials, *bounds
         )
-        trials["bit"] = np.minimum(self.escaped_bits(trials["bit"]), 8 * len(nal))
+        bits = trials["bit"]
+        np.minimum(self.escaped_bits(bits), 8 * len(nal), out=bits)
         return Search(trials[:tried], spent)
 
     def parsed(self, count: int) -> Array:

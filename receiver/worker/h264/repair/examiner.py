@@ -15,7 +15,7 @@ from receiver.worker.conceal.stretch import MISSING
 from receiver.worker.h264.repair.exposure import exposure_of, stretch_of
 from receiver.worker.h264.repair.findings import Findings, Piece
 from receiver.worker.h264.repair.headers import MAX_CREDIT, Expectation, HeaderRestorer, Reading
-from receiver.worker.h264.repair.search import Search, Terms
+from receiver.worker.h264.repair.search import Search, Survivor, Terms
 from wire.datagram import SUM_MODULUS, word_sum
 from wire.errors import InputError
 from wire.h264.flatten import flatten
@@ -38,6 +38,7 @@ class Damaged(NamedTuple):
     spans: tuple[Span, ...]
     header_restored: bool = False
     is_proven: bool = False  # once it is repaired: the tag's CRC vouches for it, not just the parser
+    macroblocks: int = 0  # once it is repaired
 
 
 # Picks one of several valid versions of a slice by their pixels. The findings hold the slices round it.
@@ -144,10 +145,7 @@ class Examiner:
         else:
             end = -1 if self.picture.open_ended else self.parser.mb_count
         if self._in_order and not self.distrusts and first < end <= self.parser.mb_count:
-            findings.sources[first:end] = source
-            findings.sound.append(Piece(first, end - first, coded.data))
-            findings.unread.append(findings.sound[-1])
-            self._ends[at] = end
+            self._accept_unread(findings, at, Piece(first, end - first, coded.data), source)
             return
         try:
             header = self.sets.header(coded.data)
@@ -163,6 +161,13 @@ class Examiner:
         elif not self.is_decoded:  # damage that no checksum caught
             whole = (Span(0, len(coded.data), None, ()),)
             self._doubt(findings, Damaged(coded.data, header, self._terms(at, header), whole))
+
+    def _accept_unread(self, findings: Findings, at: int, piece: Piece, source: int) -> None:
+        """Its vectors are read only if concealment needs them."""
+        end = self._ends[at] = piece.first_mb + piece.size
+        findings.sources[piece.first_mb : end] = source
+        findings.sound.append(piece)
+        findings.unread.append(piece)
 
     def _fits(self, findings: Findings, header: SliceHeader) -> bool:
         if header.pps.num_slice_groups_minus1 and header.kind == SliceKind.B:
@@ -232,12 +237,19 @@ class Examiner:
             if not damaged.spans:
                 findings.repaired_packets += len(self._slices[at].spans)
                 if not damaged.is_proven:
-                    count = damaged.terms.parse(self.parser, damaged.data, damaged.header).count
-                    findings.unproven.append(self.parser.parsed(count).copy())
+                    findings.unproven.append(self.parser.order(damaged.header)[: damaged.macroblocks])
                 if damaged.terms.complete:
-                    verdict = damaged.terms.parse(self.parser, damaged.data, damaged.header)
-                    return self._accept(findings, at, damaged.data, verdict, _REPAIRED)
+                    return self._accept_repaired(findings, at, damaged)
         return self._doubt(findings, damaged)
+
+    def _accept_repaired(self, findings: Findings, at: int, damaged: Damaged) -> None:
+        """The search has parsed it to its end."""
+        if damaged.header.pps.num_slice_groups_minus1:
+            verdict = damaged.terms.parse(self.parser, damaged.data, damaged.header, for_flips=False)
+            self._accept(findings, at, damaged.data, verdict, _REPAIRED)
+        else:
+            piece = Piece(damaged.header.first_mb_in_slice, damaged.macroblocks, damaged.data)
+            self._accept_unread(findings, at, piece, _REPAIRED)
 
     def _repair(self, findings: Findings, damaged: Damaged, search: Search, scorer: Scorer, share: float) -> Damaged:
         """The best version of the slice. It has no spans left if it is fair to call it repaired."""
@@ -248,7 +260,7 @@ class Examiner:
         terms = terms._replace(tidy=self.parser.encoder_is_tidy)
         verdict = terms.parse(self.parser, data, header)
         if not spans:
-            return damaged._replace(spans=()) if verdict.valid else damaged
+            return damaged._replace(spans=(), macroblocks=verdict.count) if verdict.valid else damaged
         if not (survivors := search.survivors(data, header, terms, spans, verdict, share)):
             return damaged
         by_crc = all(span.corrections for span in spans)
@@ -258,14 +270,18 @@ class Examiner:
             # which seldom parses to the end of a slice that is wrong.
             is_confirmed = _explains_checksum(damaged, survivors[0].data) or (cabac and not verdict.valid)
             is_proven = by_crc and spans == damaged.spans and is_confirmed
-            return damaged._replace(data=survivors[0].data, spans=(), is_proven=is_proven)
+            data, _, count = survivors[0]
+            return damaged._replace(data=data, spans=(), is_proven=is_proven, macroblocks=count)
         # A slice that parses as it is may have no error that matters, so a change must look better than none.
-        options = [each.data for each in survivors]
         if verdict.valid:
-            options.insert(0, data)
-        chosen = options[scorer(findings, damaged, options) if len(options) > 1 else 0]
+            options = [Survivor(data, is_likely_exact=False, macroblocks=verdict.count), *survivors]
+        else:
+            options = survivors
+        chosen = options[scorer(findings, damaged, [each.data for each in options]) if len(options) > 1 else 0]
         is_sure = survivors[0].is_likely_exact and terms.complete and not verdict.valid
-        return damaged._replace(data=chosen, spans=() if is_sure else damaged.spans)
+        return damaged._replace(
+            data=chosen.data, spans=() if is_sure else damaged.spans, macroblocks=chosen.macroblocks
+        )
 
     def _doubt(self, findings: Findings, damaged: Damaged) -> None:
         data, header, terms, spans, *_ = damaged

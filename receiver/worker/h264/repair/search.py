@@ -26,6 +26,7 @@ _BRANCHES = 12  # partial repairs that are followed up, where trying all is hope
 _MAX_DEPTH = 8
 _CALL_COST = 800  # a trip through Python, in steps
 _MOVES = np.array([sign << column for column in range(16) for sign in (1, -1)])  # what one flip can add to the sum
+_MOVE_BY_ERROR = {move % SUM_MODULUS: move for move in _MOVES.tolist()}
 
 
 class Terms(NamedTuple):
@@ -46,6 +47,7 @@ class Terms(NamedTuple):
 class Survivor(NamedTuple):
     data: bytes
     is_likely_exact: bool  # not so if a flip is left in it, or if several had to be guessed in CAVLC
+    macroblocks: int
 
 
 @functools.cache
@@ -65,6 +67,19 @@ def column_bits(data: bytes, start: int, end: int, move: int) -> NDArray[np.int3
     bits = np.arange(start + (place - start) % 16, min(end, 8 * len(data)), 16, dtype=np.int32)[::-1]
     values = np.frombuffer(data, np.uint8)[bits >> 3] >> (7 - place % 8) & 1
     return np.asarray(bits[values == (move < 0)])
+
+
+def _first_flips(data: bytes, start: int, end: int, sum_error: int, count: int) -> tuple[Array, Array]:
+    """The bits that may be one of `count` flips, the last first, and the error of the sum that each leaves."""
+    if count == 1:
+        bits = column_bits(data, start, end, _MOVE_BY_ERROR[sum_error])
+        return bits, np.zeros(len(bits), np.int32)
+    rests = (sum_error - _MOVES) % SUM_MODULUS
+    moves = np.flatnonzero(_fewest_flips()[rests] == count - 1)
+    columns = [column_bits(data, start, end, int(_MOVES[move])) for move in moves]
+    bits = np.concatenate(columns)
+    order = np.argsort(-bits, kind="stable")
+    return bits[order], np.repeat(rests[moves], [len(each) for each in columns])[order]
 
 
 def _oddness(trials: Array) -> Array:
@@ -110,15 +125,17 @@ class Search:
         cabac = header.pps.entropy_coding_mode_flag
         for flips, rests in self._candidates(data, header, terms, span, depth):
             self._parse(data, header, terms)
-            final = not later and not rests.any()
+            final = not later and not np.count_nonzero(rests)
             # Arithmetic decoding never finds its way back, so a valid end is proof. Not so with CAVLC.
             proof = final and terms.complete and cabac
             trials = self._try(flips, self._allowance if final else self._allowance // 2, 1 if proof else None)
-            oddness = _oddness(trials)
-            valid = np.flatnonzero(trials["valid"])
+            [valid] = trials["valid"].nonzero()
             if len(valid) and (final or not cabac):
-                best = valid[np.argsort(oddness[valid], kind="stable")[:MAX_SURVIVORS]]
-                return [Survivor(_flipped(data, flips[at]), final and (cabac or not depth)) for at in best]
+                if len(valid) > 1:
+                    valid = valid[np.argsort(_oddness(trials)[valid], kind="stable")[:MAX_SURVIVORS]]
+                is_likely_exact = final and (cabac or not depth)
+                counts = trials["count"]
+                return [Survivor(_flipped(data, flips[at]), is_likely_exact, counts.item(at)) for at in valid.tolist()]
             if final:
                 continue
             last = flips[: len(trials)].max(axis=1)
@@ -145,19 +162,13 @@ class Search:
             return
         if not self.use_checksum or span.sum_error is None:
             return
-        fewest = _fewest_flips()
-        needed = int(fewest[span.sum_error])
-        rests = (span.sum_error - _MOVES) % SUM_MODULUS
+        needed = _fewest_flips().item(span.sum_error)
         start, end = max(8 * span.start, header.data_bit), min(8 * span.end, self._parse(data, header, terms).bit + 8)
         # Two flips in neighbouring columns can look like one.
         for count in (1, 2) if needed == 1 and not depth else (needed,) if 0 < needed <= MAX_FLIPS else ():
-            moves = np.flatnonzero(fewest[rests] == count - 1)
-            columns = [column_bits(data, start, end, int(_MOVES[move])) for move in moves]
-            bits = np.concatenate(columns)
-            left = np.repeat(rests[moves], [len(each) for each in columns])
-            order = np.argsort(-bits, kind="stable")
+            bits, rests = _first_flips(data, start, end, span.sum_error, count)
             if self._allowance > 0 and len(bits):
-                yield bits[order, None], left[order]
+                yield bits[:, None], rests
 
     def _parse(self, data: bytes, header: SliceHeader, terms: Terms) -> Verdict:
         if self._parsed[0] is not data:
@@ -179,4 +190,4 @@ def _most_promising(failures: Array, flips: Array) -> list[int]:
 
 
 def _flipped(data: bytes, row: Array) -> bytes:
-    return flipped(data, tuple(row[row >= 0].tolist()))
+    return flipped(data, tuple(bit for bit in row.tolist() if bit >= 0))
