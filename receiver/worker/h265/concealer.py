@@ -16,7 +16,7 @@ from receiver.worker.conceal.auto import Auto, ConcealmentInput
 from receiver.worker.conceal.history import History
 from receiver.worker.conceal.regions import Region, copy_region
 from receiver.worker.conceal.stretch import MISSING
-from receiver.worker.h265 import stillness
+from receiver.worker.h265 import drift, stillness
 from receiver.worker.h265.recent import Stored, history_for, nearest_before, past_of
 from receiver.worker.h265.sequence import Sequence
 from receiver.worker.plugin.concealer import PluginAuto
@@ -37,6 +37,7 @@ class Concealer:
     auto: Callable[[History], Auto]
     is_reordered: bool
     seconds: float = 0.0
+    _unmoving: Region | None = None  # before the damage that was last noted
 
     @property
     def is_own_auto(self) -> bool:
@@ -50,7 +51,9 @@ class Concealer:
         past = past_of(self.sequence.pictures, stored.time)
         picture = stored.picture
         field = stored.motion_from(past.time if past else stored.time)
-        if self.mode == Conceal.AUTO:
+        if self.is_own_auto and len(self.sequence.pictures) == 1 and (sources == MISSING).all():
+            self._copy_or_choose(picture, past, sources, hole)  # with no sign of motion, a mean of guesses only blurs
+        elif self.mode == Conceal.AUTO:
             kept = (sources == MacroblockSource.DAMAGED) & self.is_own_auto
             sources[kept] = MacroblockSource.INTACT  # while concealment builds on them
             flawed = ConcealmentInput(
@@ -72,28 +75,29 @@ class Concealer:
         stored.write_back(hole & (sources != MacroblockSource.DAMAGED), past)
         self.seconds += perf_counter() - started
 
-    def note_damage(self, time: int) -> None:
-        """Before concealing a picture whose vectors later ones may use."""
+    def note_damage(self, time: int, *, is_intra: bool = False) -> None:
+        """Before concealing a picture that later ones may predict from."""
         sequence = self.sequence
         if not self.is_own_auto or not sequence.sps.sps_temporal_mvp_enabled_flag:
             return
-        past = nearest_before(sequence.pictures, time)
-        earlier = past and nearest_before(sequence.pictures, past.time)
-        if past and earlier and (past.time in sequence.sliding or stillness.is_still(past.picture, earlier.picture)):
-            sequence.sliding |= {time}
+        started = perf_counter()
+        sequence.drift, self._unmoving = drift.after_damage(sequence.drift, sequence.pictures, time, is_intra=is_intra)
+        self.seconds += perf_counter() - started
 
-    def hold_still(self, stored: Stored, sources: Bytes) -> None:
-        """For a picture that predicts from a sliding one."""
+    def follow_drift(self, stored: Stored, sources: Bytes, predicted_from: set[int], *, recovers: bool) -> None:
+        """For each decoded picture while there is drift. If it `recovers`, decoding from it on may be trusted again."""
         started = perf_counter()
         sequence = self.sequence
-        past = nearest_before(sequence.pictures, stored.time)
-        slid = stillness.undo_slides(stored.picture, past.picture) if past and self.mode == Conceal.AUTO else None
-        if slid is None:
-            sequence.sliding = frozenset()
+        so_far = sequence.drift
+        if so_far is None or self.mode != Conceal.AUTO:
+            sequence.drift = None
+        elif recovers or so_far.pictures.isdisjoint(predicted_from):
+            is_damaged = bool(sources.max() > MacroblockSource.REPAIRED)
+            sequence.drift = drift.pass_over(so_far, stored.time, is_damaged=is_damaged, recovers=recovers)
         else:
-            sequence.sliding = sequence.sliding.intersection(sequence.references) | {stored.time}
-            stored.write_back(slid, past)
-            sources[slid] = MacroblockSource.SLICE_COPY
+            sequence.drift, overwritten = drift.hold(so_far, stored, sequence.pictures, sequence.references)
+            stored.write_back(overwritten, nearest_before(sequence.pictures, stored.time))
+            sources[overwritten] = MacroblockSource.SLICE_COPY
         self.seconds += perf_counter() - started
 
     def _history(self, stored: Stored) -> History:
@@ -122,6 +126,8 @@ class Concealer:
             return no_vectors(self.sequence.sps)
         started = perf_counter()
         is_moving = stillness.differences(guide.picture, guide.its_past) > stillness.STILL
+        if self._unmoving is not None:
+            is_moving &= ~self._unmoving
         wanted: Region = hole & is_moving
         found = guide.motion(wanted).vectors[::2, ::2] * is_moving[..., None]
         vectors = np.rint(found * ((time - reference) / guide.span)).clip(-MAX_VECTOR, MAX_VECTOR).astype(np.int16)

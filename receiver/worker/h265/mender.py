@@ -51,8 +51,8 @@ class Mender:
             # A part of one coding tree block is not worth decoding the picture twice.
             extents = [each._replace(sound_units=0, end=each.sound_end) for each in extents]
         sources[:] = self._sources(extents)
-        if sets_vectors and sources.max() > MacroblockSource.REPAIRED:
-            self.concealer.note_damage(self.placed.time)
+        if self.is_collocated and sources.max() > MacroblockSource.REPAIRED:
+            self.concealer.note_damage(self.placed.time, is_intra=self._is_intra)
         vectors = self._vectors(sources > MacroblockSource.REPAIRED)
         if not (decoded := self._decode(extents, vectors)):
             return None

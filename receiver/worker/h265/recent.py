@@ -44,7 +44,7 @@ class Stored:
     def picture(self) -> Picture:
         """Call `write_back` after changing it."""
         height, width = self.layout.shapes[0]
-        if self._is_plain and self._size == (height, width):
+        if self.is_plain and self._size == (height, width):
             return Picture(self.planes[0], self.planes[1], self.planes[2], height, width)
         planes = []
         for plane, scale, (down, across) in zip(self.planes, (1, 2, 2), self._steps, strict=True):
@@ -60,7 +60,7 @@ class Stored:
 
     def write_back(self, region: Region, past: Stored | None) -> None:
         """From `picture` to the planes. A sample that is as it was in the past gets all its bits from there."""
-        if self._is_plain:
+        if self.is_plain:
             if self.picture.luma is not self.planes[0]:
                 copy_planes(self.planes, self.picture[:3])
             return
@@ -84,7 +84,8 @@ class Stored:
         self.__dict__.pop("picture", None)
 
     @property
-    def _is_plain(self) -> bool:
+    def is_plain(self) -> bool:
+        """`picture` has all its samples and bits."""
         return self.layout.bit_depth == 8 and self.layout.chroma_format_idc <= 1
 
     @property
@@ -110,6 +111,14 @@ def _enlarged(array: Region, down: int, across: int) -> Region:
 def nearest_before(pictures: Sequence[Stored], time: int) -> Stored | None:
     """`pictures` are in decoding order. Of two with one time, the later counts."""
     return max((each for each in reversed(pictures) if each.time < time), key=lambda each: each.time, default=None)
+
+
+def last_before(pictures: Sequence[Stored], time: int, count: int) -> list[Stored]:
+    """Up to `count` of them, the nearest first."""
+    found: list[Stored] = []
+    while len(found) < count and (each := nearest_before(pictures, found[-1].time if found else time)):
+        found.append(each)
+    return found
 
 
 def past_of(pictures: Sequence[Stored], time: int) -> Stored | None:

@@ -6,6 +6,7 @@ import copy
 from functools import cached_property
 
 from receiver.worker.h265.buffers import Buffer
+from receiver.worker.h265.drift import Drift
 from receiver.worker.h265.libavcodec import Decoded, Libavcodec, Reference
 from receiver.worker.h265.recent import Stored
 from receiver.worker.h265.survey import Surveyor
@@ -39,7 +40,7 @@ class Sequence:
         self.size = (sps.pic_height_in_luma_samples, sps.pic_width_in_luma_samples)
         self.references: dict[int, Reference] = {}  # by time; those that the stream may still name
         self.pictures: list[Stored] = []  # in decoding order
-        self.sliding: frozenset[int] = frozenset()  # the pictures of a still scene whose vectors are wrong
+        self.drift: Drift | None = None  # of a still scene, since a loss
         self._offset = 0  # from a time to the decoder's order count
         if earlier and (earlier.size, earlier.layout.pixel_format) == (self.size, self.layout.pixel_format):
             self.pictures = earlier.pictures

@@ -21,7 +21,7 @@ STILL = 2.0  # up to here, noise explains it
 _CHANGED = 0.5
 _MOST_MOVING_IF_STILL = 0.002  # of the macroblocks
 _MOST_NEW = 0.03  # of the macroblocks may change in a way that no vector explains, or else the scene has come to life
-_EXPLAINED = 0.6  # of the difference is left at most, once the block has been moved
+EXPLAINED = 0.6  # of the difference is left at most, once the block has been moved
 
 
 def differences(picture: Picture, other: Picture) -> NDArray[Any]:
@@ -36,7 +36,7 @@ def is_still(picture: Picture, past: Picture) -> bool:
     return bool(np.mean(differences(picture, past) > STILL) <= _MOST_MOVING_IF_STILL)
 
 
-def _connected(seeds: Region, within: Region) -> Region:
+def connected(seeds: Region, within: Region) -> Region:
     while (larger := grown(seeds) & within).sum() > seeds.sum():
         seeds = larger
     return seeds
@@ -52,11 +52,11 @@ def undo_slides(picture: Picture, past: Picture) -> Region | None:
     match(picture, past, changed, motion, motion)
     moved = grey_picture(picture.height, picture.width)
     published.motion_copy(moved, past, changed, motion, no_motion(picture.height, picture.width))
-    slid: Region = changed & (differences(picture, moved) < _EXPLAINED * unmoved)
+    slid: Region = changed & (differences(picture, moved) < EXPLAINED * unmoved)
     is_moving = unmoved > STILL
     is_new = is_moving & ~slid
     if is_new.mean() > _MOST_NEW:
         return None
-    slid &= ~grown(_connected(is_new, is_moving))  # a thing that really moves also uncovers or changes something
+    slid &= ~grown(connected(is_new, is_moving))  # a thing that really moves also uncovers or changes something
     copy_region(picture, past, slid)
     return slid

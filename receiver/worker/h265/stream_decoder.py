@@ -27,6 +27,7 @@ from receiver.worker.h265.survey import macroblock_order
 from receiver.worker.h265.timeline import Placed, Timeline
 from receiver.worker.libavcodec import copy_planes, copy_wanted
 from wire.h265.parameter_sets import ParameterSets
+from wire.h265.references import reference_lists
 from wire.h265.slice_header import SliceHeader
 from wire.h265.sps import Sps
 
@@ -125,10 +126,9 @@ class StreamDecoder:
             return Reply(job.number, Status.UNUSABLE)
 
         picture, sequence.references[placed.time] = result
-        if sequence.sliding and (header.is_irap or refresh_length(header, job.picture.sei) is not None):
-            sequence.sliding = frozenset()  # decoding becomes exact again
-        if not sequence.sliding.isdisjoint(placed.references.used):
-            concealer.hold_still(picture, slot.macroblocks)
+        if sequence.drift:
+            recovers = header.is_irap or refresh_length(header, job.picture.sei) is not None
+            concealer.follow_drift(picture, slot.macroblocks, _predicted_from(segments, placed), recovers=recovers)
         sequence.add(picture)
         copy_wanted(slot, picture.planes, job.wanted)
         self._before_unusable = None
@@ -198,6 +198,11 @@ def _decode_intact(
                 MacroblockSource.REPAIRED if each.is_repaired else MacroblockSource.INTACT
             )
     return sequence.new_picture(placed.time, decoded.buffer), decoded.reference
+
+
+def _predicted_from(segments: list[Arrived], placed: Placed) -> set[int]:
+    """By the lists, as for trust: a reference set may name a picture that no slice can use."""
+    return {time for each in segments for times in reference_lists(each.header, placed.references) for time in times}
 
 
 def _traits(segments: list[Arrived], placed: Placed, *, is_anew: bool) -> int:

@@ -43,5 +43,5 @@ def test_a_thing_that_starts_to_move_after_a_loss_is_followed():
     worker = Worker()
     worker.play(pictures[:5])
     worker.run(pictures[6], ONE_LOST)
-    assert worker.decoder.checkpoint().sequence.sliding
+    assert worker.decoder.checkpoint().sequence.drift
     assert block_errors(worker.play(pictures[7:])[-1].frame, Worker().play(pictures)[-1].frame).max() < 3
