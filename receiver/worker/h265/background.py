@@ -62,7 +62,9 @@ class Change(NamedTuple):
 
     @property
     def is_noise(self) -> Region:
-        """Matching finds vectors in noise too."""
+        """Matching finds vectors in noise too. No small shift explains fast motion either."""
+        if _percentile(self.deviations, _NOISE_PERCENTILE) > _MOST_NOISE:
+            return np.zeros(self.deviations.shape, np.bool_)
         return (self.shift_shares < _NOISY_BLOCK) & (self.deviations < _MOST_NOISE)
 
 

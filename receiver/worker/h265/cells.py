@@ -14,6 +14,8 @@ CELL = 4
 CELLS_ACROSS = (4, 2, 2)  # a macroblock, in each plane
 _LEAST_SLOPE = 0.1  # squared; added so that a flat block explains nothing
 _LEAST_CHANGE = 0.02  # likewise, for one that has not changed
+_LEAST_RELATED = 0.45  # correlation. Shake, scrolling text and a drive down a street keep more than 0.55
+_LEAST_CUT = 8.0  # levels of standard deviation; a flat picture's noise is unrelated too
 
 
 class Cells(NamedTuple):
@@ -74,6 +76,13 @@ def deviations(one: tuple[Floats, ...], other: tuple[Floats, ...]) -> Floats:
     for first, second, across in zip(one, other, CELLS_ACROSS, strict=False):
         _raise_to_deviations(first, second, across, result)
     return result
+
+
+def are_unrelated(one: Floats, other: Floats) -> bool:
+    """Whether a cut lies between two pictures, by their luma."""
+    first, second = (each[::2, ::2] - each[::2, ::2].mean() for each in (one, other))
+    correlates = np.mean(first * second) >= _LEAST_RELATED * first.std() * second.std()
+    return bool(not correlates and np.std(first - second) > _LEAST_CUT)
 
 
 @kernel

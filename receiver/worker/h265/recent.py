@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from receiver.layout import Layout, Planes
-from receiver.worker.conceal.arrays import Bytes, Motion, Picture, no_motion
+from receiver.worker.conceal.arrays import Bytes, Floats, Motion, Picture, no_motion
 from receiver.worker.conceal.history import History
 from receiver.worker.conceal.regions import Region
 from receiver.worker.h265.buffers import Buffer
+from receiver.worker.h265.cells import are_unrelated, luma_cells
 from receiver.worker.libavcodec import copy_planes
 
 
@@ -57,6 +58,11 @@ class Stored:
             reduced[rows:] = reduced[rows - 1]
             planes.append(reduced)
         return Picture(planes[0], planes[1], planes[2], height, width)
+
+    @cached_property
+    def cells(self) -> Floats:
+        """Of the luma. Ask only once the picture is final."""
+        return luma_cells(self.picture)
 
     def write_back(self, region: Region, past: Stored | None) -> None:
         """From `picture` to the planes. A sample that is as it was in the past gets all its bits from there."""
@@ -132,6 +138,8 @@ def history_for(pictures: Sequence[Stored], time: int) -> History:
         return history
     future = min((each for each in pictures if each.time > time > past.time), key=lambda each: each.time, default=None)
     earlier = None if future else nearest_before(pictures, past.time)
+    if earlier and are_unrelated(past.cells, earlier.cells):
+        earlier = None  # across a cut, matching finds only nonsense
     if earlier and (earliest := nearest_before(pictures, earlier.time)):  # three show a fade
         history.add(earliest.picture, earliest.time, MatchedMotion(earliest.layout))
     if earlier:

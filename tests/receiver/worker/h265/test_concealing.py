@@ -9,7 +9,7 @@ from receiver.codecs.coded import Span
 from receiver.frame import MacroblockSource
 from receiver.sandbox.messages import Seed, Status, Trait
 from receiver.settings import Conceal
-from tests.support import h264, h265
+from tests.support import h264, h265, rtp, video
 from tests.support.h265_worker import ONE_LOST, Worker, block_errors, coded_pictures, cut, pictures_of, with_slices
 
 SIZE = (176, 144)
@@ -177,3 +177,11 @@ def test_a_picture_whose_damaged_header_does_not_fit_in_counts_as_lost():
     worker = _after(pictures[:3])
     assert worker.run(_flipped(pictures[9], 0, 20)).reply.status == Status.UNUSABLE
     assert len(worker.run(pictures[4]).stand_ins) == 1
+
+
+def test_a_picture_lost_just_after_a_cut_takes_no_motion_from_across_it():
+    before, after = (video.moving_clip(1, 320, 240, seed=seed)[0] for seed in (0, 1))
+    pictures = pictures_of(rtp.Clip(*h265.encode([before] * 4 + [after] * 4, "qp=24:ref=1"), []))
+    worker = Worker()
+    truth = worker.play(pictures[:5])[-1].frame
+    assert block_errors(worker.run(pictures[6], ONE_LOST).stand_ins[0], truth).mean() < 4
