@@ -51,8 +51,7 @@ def panning(at, luma, chroma):
 
 
 @functools.cache
-def _clip(event=still, noise=5, x265="ref=1"):
-    """The pictures, and their undamaged frames."""
+def _source(event=still, noise=5, x265="ref=1"):
     random = np.random.default_rng(0)
     frames = []
     for at in range(COUNT):
@@ -61,7 +60,13 @@ def _clip(event=still, noise=5, x265="ref=1"):
         planes = [luma + random.normal(0, noise, luma.shape), chroma + random.normal(0, noise / 2, chroma.shape)]
         frames.append(np.concatenate(planes, axis=None).clip(0, 255).astype(np.uint8).reshape(-1, WIDTH))
     qp = round(12 + 6 * np.log2(noise))  # so that some of the noise is coded
-    pictures = pictures_of(rtp.Clip(*h265.encode(frames, f"qp={qp}:ctu=32:keyint={KEYFRAME}:{x265}"), []))
+    return rtp.Clip(*h265.encode(frames, f"qp={qp}:ctu=32:keyint={KEYFRAME}:{x265}"), [])
+
+
+@functools.cache
+def _clip(*args, **options):
+    """The pictures, and their undamaged frames."""
+    pictures = pictures_of(_source(*args, **options))
     return pictures, [each.frame for each in Worker().play(pictures)]
 
 
@@ -125,6 +130,12 @@ def test_what_is_overwritten_is_marked(monkeypatch):
     is_overwritten = block_errors(held, worker.run(pictures[20]).frame) > 0
     assert is_overwritten.mean() > 0.5
     assert np.all(held.macroblocks[is_overwritten] == MacroblockSource.SLICE_COPY)
+
+
+def test_a_held_frame_is_not_taken_for_freshly_concealed():
+    frames = rtp.play([each for each in h265.send(_source()) if each.picture not in (6, 9)]).details
+    assert frames[LAST].state == "concealed"
+    assert 0 < frames[LAST].damage < 0.5
 
 
 def test_it_ends_at_a_keyframe():
