@@ -158,6 +158,7 @@ class Decoding:
             resets_order=bool(reply.traits & Trait.RESETS_ORDER),
             is_keyframe=bool(reply.traits & Trait.KEYFRAME),
             is_bidirectional=bool(reply.traits & Trait.BIDIRECTIONAL),
+            is_only_held=bool(reply.traits & Trait.ONLY_HELD),
         )
         stand_ins = [Pixels.of(lease) for lease in task.leases[1:]]
         self._marks.estimate_damage(decoded, stand_ins, reply)

@@ -113,6 +113,7 @@ class Trait(IntEnum):
     HEADER_AS_CLAIMED = 16  # its header came in a damaged packet, and was decoded as it came
     CHECKPOINT_KEPT = 32  # the worker can go back to just before it
     NEW_WORKER = 64  # set by the supervisor, on a replacement's first frame
+    ONLY_HELD = 128  # it decoded whole, and was then drawn back to a still scene from before a loss
 
 
 _RECORD = struct.Struct("<IBBBxqII3f96s")

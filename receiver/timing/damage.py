@@ -13,7 +13,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from receiver.codecs.coded import Loss
-from receiver.frame import MacroblockSource
 from receiver.timing import damage_model
 from receiver.timing.damage_clues import NO_CONCEALMENT, Change, Clues, Concealment
 from receiver.timing.decoded import Buffer, Decoded, Pixels
@@ -126,7 +125,7 @@ class DamageEstimator:
             before=self._picture,
             scene=Change.overall(luma, before) if luma and can_compare else self._scene or _UNSEEN_SCENE,
             earlier_scene=self._scene,
-            concealment=NO_CONCEALMENT if _is_only_held(decoded) else _concealment(decoded.pixels, luma, before),
+            concealment=NO_CONCEALMENT if decoded.is_only_held else _concealment(decoded.pixels, luma, before),
             inherits_damage=decoded.inherits_damage,
             refresh_period=self._refresh_period,
             since_refresh=max(number - self._refreshed_at, 0),
@@ -158,12 +157,6 @@ class DamageEstimator:
 
 def _concealment(pixels: Pixels, luma: Luma | None, before: Luma | None) -> Concealment:
     return NO_CONCEALMENT if pixels.is_exact or luma is None else Concealment.of(pixels.macroblocks, luma, before)
-
-
-def _is_only_held(decoded: Decoded) -> bool:
-    """A whole picture of a still scene, which the worker drew back towards an earlier one. That adds no error."""
-    is_whole = decoded.inherits_damage and decoded.picture.coded.is_whole
-    return is_whole and not decoded.pixels.is_exact and decoded.pixels.macroblocks.max() == MacroblockSource.SLICE_COPY
 
 
 def _lost_references(loss: Loss, skipped: int, has_made_up_references: bool) -> int:

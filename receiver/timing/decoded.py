@@ -55,6 +55,7 @@ class Decoded:
     resets_order: bool
     is_keyframe: bool
     is_bidirectional: bool
+    is_only_held: bool = False  # see `Trait`; that adds no error
     unidentified: int = 0  # a running count, in decoding order, of pictures with no intact header
 
     @property

@@ -2,37 +2,23 @@
 
 from __future__ import annotations
 
-import functools
-
-from wire.copying import shallow_copy
 from wire.h264.macroblocks.cabac_tables import INITIAL_STATES, NEXT_STATE, RANGE_LPS
 
 _RANGE_LPS: list[int] = RANGE_LPS.tolist()
 _NEXT_STATE: list[int] = NEXT_STATE.tolist()
 
 
-@functools.cache
-def _initial_states(model: int, qp: int) -> dict[int, int]:
-    states: dict[int, int] = dict(enumerate(INITIAL_STATES[model, qp].tolist()))
-    # In 4:4:4, the coded_block_flag of Cb and Cr DC blocks starts like that of luma.
-    return states | {first + index: states[85 + index] for first in (460, 472) for index in range(4)}
-
-
 class CabacWriter:
     """The interval's start is one long integer, so carries take care of themselves. That suits short data only."""
 
     def __init__(self, model: int, qp: int) -> None:
-        self._initial = _initial_states(model, qp)
-        self._states: dict[int, int] = {}  # of the contexts that have been used
+        self._states: dict[int, int] = dict(enumerate(INITIAL_STATES[model, qp].tolist()))
+        # In 4:4:4, the coded_block_flag of Cb and Cr DC blocks starts like that of luma.
+        self._states |= {first + index: self._states[85 + index] for first in (460, 472) for index in range(4)}
         self._low, self._range, self._bits = 0, 510, 9
 
-    def copy(self) -> CabacWriter:
-        twin = shallow_copy(self)
-        twin._states = self._states.copy()
-        return twin
-
     def decision(self, context: int, value: int) -> None:
-        state = self._states.get(context, self._initial[context])
+        state = self._states[context]
         lps_range = _RANGE_LPS[state] >> (self._range >> 3 & 24) & 255
         self._range -= lps_range
         if value != state & 1:

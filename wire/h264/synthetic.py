@@ -7,14 +7,14 @@ PPS, and only a picture that is all stand-ins can use `stand_in_pps`.
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from dataclasses import replace
 
 from wire.bits import BitWriter
 from wire.h264.cabac_writer import CabacWriter
 from wire.h264.nal import escape
 from wire.h264.pps import Pps, edit_pps
 from wire.h264.slice_header import SliceHeader, SliceKind
-from wire.h264.slice_writer import write_fields_after_qp, write_fields_before_qp
+from wire.h264.slice_writer import write_slice_header
 from wire.h264.sps import Sps
 
 _I_16X16_DC_NO_RESIDUAL = 3  # mb_type (Table 7-11)
@@ -23,7 +23,6 @@ _ONE_COEFFICIENT = 0b0101  # coeff_token for one trailing one where nC < 2, its 
 # The lowest QP, so that the deblocking filter does least to real neighbours where the PPS cannot turn it off.
 _QP = 0
 _CACHED_SLICES = 64
-_SKIP_STRIDE = 16  # macroblocks
 
 
 def stand_in_pps(sps: Sps, pps_id: int) -> Pps:
@@ -53,7 +52,7 @@ def grey_slice(template: SliceHeader, pps: Pps, first_mb: int = 0, count: int | 
 
     In an MBAFF frame both numbers count single macroblocks, and must be even.
     """
-    writer, count = _start(template, pps, _common_fields(template, pps, SliceKind.I), first_mb, count)
+    writer, count = _start(template, pps, SliceKind.I, first_mb, count)
     sps, pairs = template.sps, template.mbaff
     if pps.entropy_coding_mode_flag:
         column = (first_mb >> pairs) % sps.width_mbs
@@ -77,29 +76,19 @@ def skip_slice(template: SliceHeader, pps: Pps, first_mb: int = 0, count: int | 
 
     An IDR picture has nothing to copy, so there it is a grey slice.
     """
-    return skip_slices(template, pps, [(first_mb, count)])[0]
-
-
-def skip_slices(template: SliceHeader, pps: Pps, extents: Sequence[tuple[int, int | None]]) -> list[bytes]:
-    """Several of one picture, each given by its first macroblock and its count."""
     if template.idr:
-        return [grey_slice(template, pps, *each) for each in extents]
-    fields = _common_fields(template, pps, SliceKind.P)
-    slices = []
-    for first_mb, wanted in extents:
-        writer, count = _start(template, pps, fields, first_mb, wanted)
-        if pps.entropy_coding_mode_flag:
-            slices.append(escape(writer.to_bytes() + _skip_cabac(count, template.mbaff)))
-        else:
-            writer.ue(count)
-            writer.trailing_bits()
-            slices.append(escape(writer.to_bytes()))
-    return slices
+        return grey_slice(template, pps, first_mb, count)
+    writer, count = _start(template, pps, SliceKind.P, first_mb, count)
+    if pps.entropy_coding_mode_flag:
+        return escape(writer.to_bytes() + _skip_cabac(count, template.mbaff))
+    writer.ue(count)
+    writer.trailing_bits()
+    return escape(writer.to_bytes())
 
 
 def every_block_slice(template: SliceHeader, pps: Pps) -> bytes:
     """A frame's P slice in CAVLC. Its first macroblock has an AC coefficient in each block; the others are skipped."""
-    writer, count = _start(template, pps, _common_fields(template, pps, SliceKind.P), 0, None)
+    writer, count = _start(template, pps, SliceKind.P, 0, None)
     chroma_array_type = template.sps.chroma_array_type
     has_chroma_blocks = chroma_array_type in (1, 2)
     writer.ue(0)  # mb_skip_run
@@ -124,74 +113,38 @@ def every_block_slice(template: SliceHeader, pps: Pps) -> bytes:
     return escape(writer.to_bytes())
 
 
-def _common_fields(template: SliceHeader, pps: Pps, kind: SliceKind) -> BitWriter:
-    """Those of the slice header that follow first_mb_in_slice."""
-    header = SliceHeader(
-        sps=template.sps,
-        pps=pps,
-        nal_ref_idc=template.nal_ref_idc,
-        idr=template.idr,
-        first_mb_in_slice=0,
-        slice_type=kind,
-        colour_plane_id=template.colour_plane_id,
-        frame_num=template.frame_num,
-        field_pic_flag=template.field_pic_flag,
-        bottom_field_flag=template.bottom_field_flag,
-        idr_pic_id=template.idr_pic_id,
-        pic_order_cnt_lsb=template.pic_order_cnt_lsb,
-        delta_pic_order_cnt_bottom=template.delta_pic_order_cnt_bottom,
-        delta_pic_order_cnt=template.delta_pic_order_cnt,
-        redundant_pic_cnt=template.redundant_pic_cnt,
-        no_output_of_prior_pics_flag=template.no_output_of_prior_pics_flag,
-        long_term_reference_flag=template.long_term_reference_flag,
-        memory_management=template.memory_management,
-        disable_deblocking_filter_idc=1,
-        slice_group_change_cycle=template.slice_group_change_cycle,
-    )
-    writer = BitWriter()
-    write_fields_before_qp(writer, header)
-    writer.se(_QP - 26 - pps.pic_init_qp_minus26)
-    write_fields_after_qp(writer, header)
-    return writer
-
-
-def _start(
-    template: SliceHeader, pps: Pps, fields: BitWriter, first_mb: int, count: int | None
-) -> tuple[BitWriter, int]:
+def _start(template: SliceHeader, pps: Pps, kind: SliceKind, first_mb: int, count: int | None) -> tuple[BitWriter, int]:
     room = (template.sps.mb_count >> template.field_pic_flag) - first_mb
     count = room if count is None else count
     if first_mb < 0 or not 0 < count <= room or (template.mbaff and (first_mb | count) & 1):
         raise ValueError(f"no slice can hold {count} macroblocks from number {first_mb}")
+    header = replace(
+        template,
+        pps=pps,
+        first_mb_in_slice=first_mb >> template.mbaff,
+        slice_type=kind,
+        num_ref_idx_active_override_flag=False,
+        num_ref_idx_l0_active_minus1=0,
+        ref_pic_list_modification_l0=None,
+        pred_weight_table=None,
+        cabac_init_idc=0,
+        slice_qp_delta=_QP - 26 - pps.pic_init_qp_minus26,
+        disable_deblocking_filter_idc=1,
+    )
     writer = BitWriter()
-    writer.u(8, template.nal_header_byte)
-    writer.ue(first_mb >> template.mbaff)
-    writer.copy(fields.to_bytes(), 0, fields.position)
-    if pps.entropy_coding_mode_flag:
-        spare = -writer.position % 8
-        writer.u(spare, (1 << spare) - 1)
+    write_slice_header(writer, header)
+    while pps.entropy_coding_mode_flag and writer.position % 8:
+        writer.flag(True)
     return writer, count
 
 
-def _add_skips(writer: CabacWriter, numbers: range, pairs: bool) -> None:
-    for number in numbers:
-        if number and not (pairs and number & 1):
-            writer.go_on()
-        writer.decision(11, 1)  # mb_skip_flag
-
-
-@functools.cache
-def _after_skips(size_bits: int, pairs: bool) -> list[CabacWriter]:
-    """Every slice of skipped macroblocks begins alike. These have written 0, `_SKIP_STRIDE` and so on of them."""
-    writers = [CabacWriter(model=1, qp=_QP)]
-    for first in range(0, 1 << size_bits, _SKIP_STRIDE):
-        writers.append(writers[-1].copy())
-        _add_skips(writers[-1], range(first, first + _SKIP_STRIDE), pairs)
-    return writers
-
-
+@functools.lru_cache(_CACHED_SLICES)
 def _skip_cabac(count: int, pairs: bool) -> bytes:
-    writer = _after_skips(count.bit_length(), pairs)[count // _SKIP_STRIDE].copy()
-    _add_skips(writer, range(count - count % _SKIP_STRIDE, count), pairs)
+    writer = CabacWriter(model=1, qp=_QP)
+    for left in reversed(range(count)):
+        writer.decision(11, 1)  # mb_skip_flag
+        if left and not (pairs and left & 1):
+            writer.go_on()
     return writer.finish()
 
 

@@ -34,6 +34,7 @@ FEATURES = 64
 # Sizes go in as logarithms, with this factor.
 _LOG_SCALES = np.array([[1 / 2] * MEASURES + [1 / 3] * (_FLAGS - MEASURES) + [0] * (FEATURES - _FLAGS)], np.float32)
 _AFTER_ONSET, _AT_ONSET, _LOOKS_DAMAGED = range(3)  # the network's scores
+_SCORES = np.zeros((1, LANES), np.float32)  # work space
 
 
 @inlined
@@ -123,6 +124,3 @@ def trust(network: Network, table: Floats) -> Floats:
     result = np.empty((len(table), 2), np.float32)
     _trust(network, table, _SCORES, result)
     return result[:-1]
-
-
-_SCORES = np.zeros((1, LANES), np.float32)

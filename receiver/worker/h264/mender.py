@@ -17,7 +17,7 @@ from receiver.worker.conceal.regions import Region, copy_region
 from receiver.worker.conceal.stretch import MISSING
 from receiver.worker.h264.libavcodec import Decoded
 from receiver.worker.h264.motion_field import MotionField
-from receiver.worker.h264.repair.findings import Findings, in_order, padding
+from receiver.worker.h264.repair.findings import Findings, in_order
 from receiver.worker.h264.sequence import Sequence
 from receiver.worker.h264.trial import Trial
 from wire.h264.slice_groups import without_groups
@@ -76,22 +76,12 @@ class Mender:
             copied = self._slice_copy_on_trial()
         elif self.mode not in (Conceal.AUTO, *AS_DECODED):
             flawed = findings.trusted
-        pieces = findings.sound + flawed
-        nals = in_order(pieces, padding(findings.header, pieces) if self._wants_padding() else [])
+        nals = in_order(findings.sound, flawed)
         self._has_guess &= bool(nals)
         decoded = self.sequence.decode(nals or [skip_slice(findings.header, without_groups(findings.header.pps))])
         if decoded:
             self._conceal(decoded, copied)
         return decoded
-
-    def _wants_padding(self) -> bool:
-        """Only where libavcodec's guess goes unused, and skipped macroblocks can be put beside the others."""
-        header = self.findings.header
-        if self._has_guess or self.mode != Conceal.AUTO or not self.sequence.has_reference:
-            return False
-        if self.sequence.timeline.is_reordered:
-            return False  # B pictures would take the skipped macroblocks for still ones (8.4.1.2)
-        return header.kind is SliceKind.P and not header.pps.num_slice_groups_minus1
 
     def _hole(self) -> Region:
         return self.sources > MacroblockSource.REPAIRED.value

@@ -5,11 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from receiver.worker.conceal.arrays import Picture
-from receiver.worker.h264.repair.findings import Piece, in_order, padding
+from receiver.worker.h264.repair.findings import Piece, in_order
 from receiver.worker.h264.sequence import Sequence
 from wire.errors import InputError
 from wire.h264.slice_header import SliceHeader
 from wire.h264.slice_writer import replace_slice_header
+from wire.h264.synthetic import skip_slice
 
 
 @dataclass
@@ -32,7 +33,15 @@ class Trial:
         return prepared
 
     def padding(self, header: SliceHeader, pieces: list[Piece]) -> list[Piece]:
-        return padding(self._harmless(header), pieces)
+        """Skipped macroblocks wherever the pieces leave a gap, which cost less than libavcodec's concealment."""
+        template = self._harmless(header)
+        padding = []
+        at = 0
+        for first, size, _ in [*sorted(pieces), (header.sps.mb_count, 0, b"")]:
+            if first > at:
+                padding.append(Piece(at, first - at, skip_slice(template, header.pps, at, first - at)))
+            at = max(at, first + size)
+        return padding
 
     def decode(self, *prepared: list[Piece]) -> Picture | None:
         decoded = self.sequence.decode(in_order(*prepared))

@@ -43,7 +43,7 @@ def after_damage(
     recent = last_before(pictures, time, PICTURES)
     if len(recent) < 2:
         return (Drift(frozenset({time})) if recent else None), None
-    times = (drift.pictures if drift else frozenset()) | {time}
+    times = (drift.pictures if drift else frozenset()).intersection(each.time for each in pictures) | {time}
     if not drift or recent[0].time not in drift.pictures:
         drift = Drift(times)
     # An intra picture has no vectors to get wrong.

@@ -111,6 +111,7 @@ class StreamDecoder:
         result = None
         if has_all_bytes and job.picture.is_whole and not segments[0].start:
             result = _decode_intact(sequence, placed, segments, slot.macroblocks)
+        is_intact = result is not None
         if not result:
             mender = Mender(
                 sequence=sequence,
@@ -129,6 +130,8 @@ class StreamDecoder:
         if sequence.drift:
             recovers = header.is_irap or refresh_length(header, job.picture.sei) is not None
             concealer.follow_drift(picture, slot.macroblocks, _predicted_from(segments, placed), recovers=recovers)
+            if is_intact and slot.macroblocks.max() > MacroblockSource.REPAIRED:
+                traits |= Trait.ONLY_HELD
         sequence.add(picture)
         copy_wanted(slot, picture.planes, job.wanted)
         self._before_unusable = None

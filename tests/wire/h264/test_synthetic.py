@@ -1,4 +1,3 @@
-import itertools
 from dataclasses import replace
 
 import av
@@ -7,7 +6,7 @@ import pytest
 
 from tests.support.h264 import joined, pictures, read_stream, slices
 from tests.support.video import annex_b, encode, moving_clip
-from wire.h264.synthetic import grey_slice, picture_header, skip_slice, skip_slices, stand_in_pps
+from wire.h264.synthetic import grey_slice, picture_header, skip_slice, stand_in_pps
 
 FORMATS = [
     ("baseline", "yuv420p", "qp=24"),
@@ -62,16 +61,6 @@ def test_stand_in_beside_a_real_slice(profile, pixel_format, x264, lost, make):
         before[0][32 * lost :][:32] if make is skip_slice else 128 << 2 * ("10" in pixel_format)
     )
     assert np.array_equal(decode_strictly([encoded[0], nals])[1][0], expected[0])
-
-
-@pytest.mark.parametrize("x264", ["qp=24", "cabac=0"])
-def test_skip_slices_of_many_lengths_cover_a_picture_exactly(x264):
-    encoded, _ = encode(moving_clip(2, 352, 288), "high", x264)
-    [(_, template)] = pictures(joined(encoded))[1]
-    starts = [0, 1, 16, 32, 49, 112, 176, 396]
-    nals = skip_slices(template, template.pps, [(first, end - first) for first, end in itertools.pairwise(starts)])
-    first, copy = decode_strictly([encoded[0], nals])
-    assert all(map(np.array_equal, first, copy))
 
 
 def test_field_pictures():

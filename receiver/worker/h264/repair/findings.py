@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from receiver.worker.conceal.stretch import Stretch
 from wire.h264.slice_header import SliceHeader
-from wire.h264.synthetic import skip_slices
 
 
 class Piece(NamedTuple):
@@ -34,18 +33,6 @@ class Findings:
     unproven: list[NDArray[np.int32]] = field(default_factory=list)  # addresses: repaired, but perhaps wrongly
     repaired_packets: int = 0
     has_hidden_damage: bool = False  # a slice that passed for sound does not parse
-
-
-def padding(template: SliceHeader, pieces: list[Piece]) -> list[Piece]:
-    """Skipped macroblocks wherever the pieces leave a gap. libavcodec's concealment would go over the whole picture."""
-    gaps = []
-    at = 0
-    for first, size, _ in [*sorted(pieces), (template.sps.mb_count, 0, b"")]:
-        if first > at:
-            gaps.append((at, first - at))
-        at = max(at, first + size)
-    slices = skip_slices(template, template.pps, gaps) if gaps else []
-    return [Piece(*gap, data) for gap, data in zip(gaps, slices, strict=True)]
 
 
 def in_order(*groups: list[Piece]) -> list[bytes]:

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 from receiver.worker.conceal import candidates, global_motion, lighting, network, published
-from receiver.worker.conceal.arrays import MATCHED, Picture, no_motion
+from receiver.worker.conceal.arrays import MATCHED, Picture, grey_picture, no_motion
 from receiver.worker.conceal.fusion import fuse
 from receiver.worker.conceal.lanes import LANES
 from receiver.worker.conceal.matching import count_moving, match
 from receiver.worker.conceal.scene import FEATURES, work_space
+from receiver.worker.conceal.scene_cut import is_cut
 from receiver.worker.h264.motion_field import MotionField
 from tests.support import video
 from tests.support.scenes import HEIGHT, WIDTH, copy_of, moved, region, scene_of, textured, uniform
@@ -147,6 +148,18 @@ def test_neither_motion_nor_a_cut_is_taken_for_a_change_of_light():
     other = past._replace(luma=past.luma[::-1, ::-1].copy())
     for picture in (past, moved(past, 10, -6), other):
         assert lighting.change(picture, past, HOLES["all"], none, none) is None
+
+
+@pytest.mark.parametrize(("height", "width"), [(144, 176), (1088, 1920)])
+def test_a_cut_is_found_at_any_size(height, width):
+    random, none = np.random.default_rng(0), no_motion(height, width)
+    one, other = grey_picture(height, width), grey_picture(height, width)
+    for picture in (one, other):
+        picture.luma[:] = random.integers(30, 220, (height // 4, width // 4)).repeat(4, 0).repeat(4, 1)
+    known = np.ones((height // 16, width // 16), np.bool_)
+    known[height // 32 :] = False
+    assert is_cut(one, other, known, none, none)
+    assert not is_cut(one, one, known, none, none)
 
 
 def test_two_candidates_of_equal_weight_give_their_mean():

@@ -1,18 +1,12 @@
 """Each mode of concealment, through the whole pipeline."""
 
-from itertools import pairwise
-
 import numpy as np
 import pytest
 
-from receiver.codecs.h264.formats import layout_of
 from receiver.frame import FrameState, MacroblockSource
 from receiver.settings import Conceal, Repair
 from receiver.worker.conceal import sdmcb
-from receiver.worker.h264.libavcodec import Libavcodec
-from receiver.worker.h264.repair.findings import Piece, in_order, padding
 from tests.support import rtp, video
-from wire.h264.parameter_sets import ParameterSets
 
 HIT = 5  # a P picture
 BAND = np.s_[48:96]  # its second slice of three
@@ -110,20 +104,6 @@ def test_auto_beats_libavcodec_in_a_large_picture():
     packets, truth = rtp.damaged(rtp.send(source), 1, ber=2e-5, loss=0.02), lumas(source.frames, size)
     scores = {mode: mean_psnr(play(packets, mode, size)[0], truth) for mode in ("auto", "keep", "drop")}
     assert scores["auto"] > max(scores["keep"], scores["drop"]) + 1
-
-
-def test_padding_leaves_libavcodec_nothing_to_conceal():
-    keyframe, picture = rtp.clip("slices", 8, (960, 544)).pictures[:2]
-    sets = ParameterSets(keyframe)
-    header = sets.first_header(picture)
-    starts = [*(sets.header(each).first_mb_in_slice for each in picture), header.sps.mb_count]
-    pieces = [Piece(first, end - first, each) for (first, end), each in zip(pairwise(starts), picture, strict=True)][
-        1::2
-    ]
-    for added, has_errors in (([], True), (padding(header, pieces), False)):
-        decoder = Libavcodec(guesses_motion=False)
-        decoder.decode(layout_of(header.sps), keyframe)
-        assert decoder.decode(layout_of(header.sps), in_order(pieces, added)).has_errors == has_errors
 
 
 def test_what_precedes_the_damage_is_kept():
