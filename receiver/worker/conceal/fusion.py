@@ -29,7 +29,7 @@ from receiver.worker.conceal.sdmcb import EAST
 from wire.jit import inlined, kernel, routine
 
 # As a share of the best candidate's weight: one with less is not worth computing.
-_LEAST_WEIGHT, _LEAST_WEIGHT_IF_LARGE = 0.05, 0.25
+_LEAST_WEIGHT, _LEAST_WEIGHT_IF_LARGE = 0.05, 0.15
 _ONLY = np.eye(LANES, dtype=np.float32)  # row n has a one in lane n
 
 

@@ -77,7 +77,14 @@ def _fine_cost(
 
 @kernel
 def _match(
-    picture: Picture, past: Picture, wanted: Bytes, motion: Motion, hints: Motion, scratch: Scratch, window: Floats
+    picture: Picture,
+    past: Picture,
+    wanted: Bytes,
+    motion: Motion,
+    hints: Motion,
+    is_fine: bool,
+    scratch: Scratch,
+    window: Floats,
 ) -> None:
     for row in range(wanted.shape[0]):
         for column in range(wanted.shape[1]):
@@ -87,7 +94,7 @@ def _match(
             v, u, least = whole_pixel_match(picture, past, y, x, motion, hints, True)
             v, u = 4 * v, 4 * u
             for stride in (2, 1):
-                for direction in range(4):
+                for direction in range(4 if is_fine else 0):
                     down, across = v + stride * _DOWN[direction], u + stride * _ACROSS[direction]
                     cost = _fine_cost(picture, past, y, x, down, across, scratch, window)
                     if cost < least:
@@ -117,9 +124,9 @@ def _count_moving(
 _SCRATCH, _WINDOW = new_scratch(), new_window()
 
 
-def match(picture: Picture, past: Picture, wanted: Bytes, motion: Motion, hints: Motion) -> None:
-    """Gives each `wanted` macroblock that has no vector in `motion` one, to a quarter pixel."""
-    _match(picture, past, wanted.view(np.uint8), motion, hints, _SCRATCH, _WINDOW)
+def match(picture: Picture, past: Picture, wanted: Bytes, motion: Motion, hints: Motion, is_fine: bool = True) -> None:
+    """Gives each `wanted` macroblock that has no vector in `motion` one; if it `is_fine`, to a quarter pixel."""
+    _match(picture, past, wanted.view(np.uint8), motion, hints, is_fine, _SCRATCH, _WINDOW)
 
 
 def count_moving(picture: Picture, past: Picture, wanted: Bytes, motion: Motion) -> int:

@@ -16,5 +16,5 @@ def is_cut(picture: Picture, past: Picture, known: Region, motion: Motion, hints
         return False
     # All of the picture, since a sample of its rows can miss fast motion too.
     found = no_motion(picture.height, picture.width)
-    match(picture, past, known, found, hints)
+    match(picture, past, known, found, hints, is_fine=False)
     return lighting.probe(picture, past, known, found, motion).unexplained >= _UNRELATED
