@@ -243,7 +243,7 @@ class Examiner:
         return self._doubt(findings, damaged)
 
     def _accept_repaired(self, findings: Findings, at: int, damaged: Damaged) -> None:
-        """The search has parsed it to its end. It is parsed again only to be flattened, or to learn the encoder's ways."""
+        """The search has parsed it. It is parsed again only to be flattened, or to learn the encoder's ways."""
         if damaged.header.pps.num_slice_groups_minus1 or not self.parser.encoder_is_tidy:
             verdict = damaged.terms.parse(self.parser, damaged.data, damaged.header, for_flips=False)
             self._accept(findings, at, damaged.data, verdict, _REPAIRED)
